@@ -1,0 +1,38 @@
+"""Generalized additive coefficient models, in statsmodels style.
+
+Which of many SNPs matter, and how does each one's effect change with the environment?
+Start at :meth:`GACM.from_formula`.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from gacm_sm import datasets
+    from gacm_sm._genotypes.container import Genotypes
+    from gacm_sm._genotypes.files import read_genotypes
+    from gacm_sm._model import GACM
+    from gacm_sm._results.results import GACMResults
+
+__version__ = "0.1.0"
+__all__ = ["GACM", "GACMResults", "Genotypes", "datasets", "read_genotypes"]
+
+# Importing statsmodels takes seconds, which `gacm --help` should not pay.
+_HOMES = {
+    "GACM": "_model",
+    "GACMResults": "_results.results",
+    "Genotypes": "_genotypes.container",
+    "read_genotypes": "_genotypes.files",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name == "datasets":
+        return _import_module("gacm_sm.datasets")
+    if name in _HOMES:
+        return getattr(_import_module(f"gacm_sm.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'gacm_sm' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,186 @@
+"""How variables become the model's columns, for the fitted people or new ones."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gacm_sm._design.basis import CurveBasis, whiten
+from gacm_sm._design.formula import Formula
+from gacm_sm._design.modifiers import Environment, Linear, learn_environment, learn_linear
+from gacm_sm._design.operator import tensor_columns
+from gacm_sm._design.splines import default_knots
+from gacm_sm._design.terms import Scope, Terms
+from gacm_sm._design.variables import Variables
+from gacm_sm._genotypes.container import distinct_names
+from gacm_sm._messages import counted, listing, warn
+from gacm_sm._runtime import require_memory
+from gacm_sm._typing import Floats, Ints
+
+_ALIASED = 1e-6
+_UNDERSMOOTH = 0.01
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Some people's variables as numbers: ``x`` has a vector per environment."""
+
+    covariates: Floats
+    x: list[Floats]
+    linear: list[Floats]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The learned terms of a model. It holds no row of the data.
+
+    Parameters are ordered: intercept, covariates, main effects of the environments and of the
+    linear modifiers, then for each SNP its constant and the same modifier columns.
+    """
+
+    formula: Formula
+    environments: list[Environment]
+    linear: list[Linear]
+    covariates: Terms
+    kept: Ints
+    categories: dict[str, pd.CategoricalDtype]
+    needs: list[str]
+
+    @property
+    def modifiers(self) -> list[str]:
+        return [env.name for env in self.environments] + [term.name for term in self.linear]
+
+    def columns(self, variables: Variables, n: int) -> Columns:
+        return Columns(
+            self.covariates(variables, n)[:, self.kept],
+            [env.x(variables, n) for env in self.environments],
+            [term.terms(variables, n) for term in self.linear],
+        )
+
+    def knot_counts(self, n: float) -> tuple[int, int, list[int]]:
+        """Interior knots for selection, for the first step, and on offer in the second."""
+        fixed = self.formula.splines.n_knots
+        if fixed is not None:
+            return fixed, fixed, [fixed]
+        most = default_knots(n)
+        return most, default_knots(n, 2.0, _UNDERSMOOTH), [*range(default_knots(n, 1.0), most + 1)]
+
+    def bases(self, columns: Columns, frequency: Floats, n_knots: int) -> list[CurveBasis]:
+        return [
+            env.basis(x, frequency, n_knots, self.formula.splines)
+            for env, x in zip(self.environments, columns.x, strict=True)
+        ]
+
+    def design(self, columns: Columns, bases: list[CurveBasis], snps: Floats) -> Floats:
+        """The dense design on the user's scale; ``snps`` has a row per SNP."""
+        ones = np.ones((len(columns.covariates), 1))
+        curves = [basis(x) for basis, x in zip(bases, columns.x, strict=True)]
+        varying = np.hstack([ones, *curves, *columns.linear])
+        return np.hstack([ones, columns.covariates, varying[:, 1:], tensor_columns(snps, varying)])
+
+    def names(self, bases: list[CurveBasis], snps: list[str]) -> pd.Index:
+        """The labels of ``design``'s columns."""
+        varying = [
+            f"s({env.name})[{j + 1}]"
+            for env, basis in zip(self.environments, bases, strict=True)
+            for j in range(len(basis.scales))
+        ] + [name for term in self.linear for name in term.terms.names]
+        names = [self.formula.intercept, *(self.covariates.names[j] for j in self.kept), *varying]
+        for snp in snps:
+            names += [snp, *(f"{snp}:{name}" for name in varying)]
+        return distinct_names(names).rename(None)
+
+
+def learn_layout(
+    formula: Formula, variables: Variables, frequency: Floats, scope: Scope, needs: list[str]
+) -> tuple[Layout, list[str]]:
+    """Place the knots and find the aliased covariates; the notes say what was changed."""
+    n = len(frequency)
+    width = len(formula.env) * ((formula.splines.n_knots or 0) + formula.splines.degree)
+    require_memory(4 * (n + width) * width, "The spline basis", "Use fewer knots or environments.")
+    covariates = Terms.learn(formula.covariates, variables, scope)
+    layout = Layout(
+        formula=formula,
+        environments=[learn_environment(e, variables, frequency, scope) for e in formula.env],
+        linear=[learn_linear(piece, variables, scope) for piece in formula.linear],
+        covariates=covariates,
+        kept=np.arange(len(covariates.names)),
+        categories={
+            name: variables[name].dtype
+            for name in needs
+            if isinstance(getattr(variables[name], "dtype", None), pd.CategoricalDtype)
+        },
+        needs=needs,
+    )
+    if repeated := [name for name in layout.modifiers if layout.modifiers.count(name) > 1]:
+        raise ValueError(
+            f"{repeated[0]!r} is used twice in env and linear. Use each variable once."
+        )
+    columns = layout.columns(variables, n)
+    notes = [
+        note
+        for env, x in zip(layout.environments, columns.x, strict=True)
+        for note in _environment_notes(env, x)
+    ]
+    aliased = np.zeros(len(covariates.names), dtype=bool)
+    for n_knots in set(layout.knot_counts(frequency.sum())[:2]):
+        aliased |= _find_aliased(layout, columns, layout.bases(columns, frequency, n_knots))
+    # A linear modifier that is also listed as a covariate is simply its own main effect.
+    implied = {name for term in layout.linear for name in term.terms.names}
+    named = [covariates.names[j] for j in np.flatnonzero(aliased)]
+    if lost := [name for name in named if name not in implied]:
+        notes.append(
+            f"Left out as aliased (collinear with earlier covariates or with the main effects, "
+            f"which are always in the model): {listing(lost, 10)}."
+        )
+        warn(notes[-1])
+    return Layout(**{**vars(layout), "kept": np.flatnonzero(~aliased)}), notes
+
+
+def _environment_notes(env: Environment, x: Floats) -> list[str]:
+    notes = []
+    if far := env.beyond(x):
+        notes.append(
+            f"{env.name!r} has {counted(far, 'far outlier')}: its curves are held flat outside "
+            f"{env.shown[0]:.4g} to {env.shown[1]:.4g}. Check those values, or transform it."
+        )
+        warn(notes[-1])
+    distinct = len(np.unique(x))
+    if env.space is None and distinct <= 3:
+        notes.append(
+            f"{env.name!r} has only {distinct} distinct values and enters as a linear term."
+            + (" For an effect at each level, use linear=[C(...)]." if distinct == 3 else "")
+        )
+    return notes
+
+
+def _find_aliased(layout: Layout, columns: Columns, bases: list[CurveBasis]) -> np.ndarray:
+    """Which covariates add nothing to the columns before them. Aliased modifiers are refused."""
+    n = len(columns.covariates)
+    blocks = [basis(x) for basis, x in zip(bases, columns.x, strict=True)] + columns.linear
+    if n <= (count := 1 + sum(block.shape[1] for block in blocks) + columns.covariates.shape[1]):
+        raise ValueError(
+            f"{counted(n, 'row')} cannot fit the {count} coefficients of the covariates and main "
+            "effects. Use fewer of them, or fewer knots; and check that no ID is a covariate."
+        )
+    span = np.empty((n, 0))
+
+    def extends(block: Floats) -> bool:
+        nonlocal span
+        centre, rotation = whiten(block, np.full(n, 1 / n))
+        if not 0 < rotation.shape[1] == block.shape[1]:
+            return False
+        unit = (block - centre) @ rotation / np.sqrt(n)
+        rest, singular, _ = np.linalg.svd(unit - span @ (span.T @ unit), full_matrices=False)
+        if singular.min() > _ALIASED:
+            span = np.hstack([span, rest])
+        return bool(singular.min() > _ALIASED)
+
+    for k, block in enumerate(blocks):
+        if not block.size or not extends(block):
+            others = f", or aliased with {listing(layout.modifiers[:k])}" if k else ""
+            raise ValueError(
+                f"The modifier {layout.modifiers[k]!r} is constant in the rows used{others}, so "
+                "its effects cannot be told apart. Take it out of gacm(...)."
+            )
+    return np.array([not extends(column[:, None]) for column in columns.covariates.T], dtype=bool)

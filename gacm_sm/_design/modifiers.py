@@ -1,0 +1,141 @@
+"""What a SNP's effect may vary with: environments, as curves, and linear modifiers."""
+
+import ast
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gacm_sm._design import code
+from gacm_sm._design.basis import CurveBasis, orthonormal_basis, printed_basis
+from gacm_sm._design.formula import SplineOptions
+from gacm_sm._design.splines import bulk_range, quantile_space
+from gacm_sm._design.terms import Scope, Terms
+from gacm_sm._design.variables import Variables
+from gacm_sm._typing import Floats
+
+_SPLINE_TERMS = ("bs", "cr", "cc")
+_X = "_gacm_x"
+
+
+@dataclass(frozen=True)
+class TermSpace:
+    """The space of a user's patsy spline, held flat beyond ``limits``."""
+
+    terms: Terms
+    limits: tuple[float, float]
+
+    def __call__(self, x: Floats) -> Floats:
+        return self.terms({_X: np.clip(x, *self.limits)}, len(x))
+
+
+@dataclass(frozen=True)
+class Environment:
+    """One continuous modifier.
+
+    ``values`` gives the x of its splines, which reach over ``limits``. Where x is a transform of a
+    single ``variable``, the environment is named after it, and ``shown`` is in that one's units.
+    """
+
+    name: str
+    expression: str
+    values: Terms
+    variable: str | None
+    limits: tuple[float, float]
+    shown: tuple[float, float]
+    space: TermSpace | None
+
+    def x(self, variables: Variables, n: int) -> Floats:
+        return self.values(variables, n)[:, 0]
+
+    def from_shown(self, points: Floats) -> Floats:
+        """The x of points given in the units that the environment's name refers to."""
+        if self.variable is None:
+            return points
+        return self.x({self.variable: pd.Series(points)}, len(points))
+
+    def beyond(self, x: Floats) -> int:
+        """How many values lie where the curves are held flat."""
+        low, high = self.limits
+        margin = 1e-9 * (high - low)
+        return int(np.count_nonzero((x < low - margin) | (x > high + margin)))
+
+    def basis(
+        self, x: Floats, frequency: Floats, n_knots: int, options: SplineOptions
+    ) -> CurveBasis:
+        inside = np.clip(x, *self.limits)
+        if self.space is not None:
+            return orthonormal_basis(self.space, inside, frequency)
+        space = quantile_space(x, frequency, n_knots, options.degree, self.limits)
+        build = printed_basis if options.basis == "paper" else orthonormal_basis
+        return build(space, inside, frequency)
+
+
+def learn_environment(
+    piece: str, variables: Variables, frequency: Floats, scope: Scope
+) -> Environment:
+    """From an item of ``env``: a column, an expression, or a patsy spline of either."""
+    node = inner = code.parse(piece)
+    is_spline = isinstance(node, ast.Call) and code.called(node) in _SPLINE_TERMS and node.args
+    if is_spline:
+        assert isinstance(node, ast.Call)
+        inner, node.args[0] = node.args[0], ast.Name(_X)
+    expression = ast.unparse(inner)
+    name, variable = _name(expression, variables)
+
+    values = _numeric_terms(name, expression, variables, scope)
+    x = values(variables, len(frequency))[:, 0]
+    if np.ptp(x) <= 1e-12 * np.abs(x).max():
+        raise ValueError(
+            f"The environment {name!r} is constant ({x[0]:g}) in the rows used, so no effect can "
+            "vary with it. Take it out of env."
+        )
+    cyclic = code.called(node) == "cc"
+    limits = (-np.inf, np.inf) if cyclic else bulk_range(x, frequency)
+    units = x if variable is None else variables[variable].to_numpy(dtype=np.float64)
+    inside = units[(x >= limits[0]) & (x <= limits[1])]
+    space = None
+    if is_spline:
+        terms = Terms.learn([[ast.unparse(node)]], {_X: np.clip(x, *limits)}, scope)
+        space = TermSpace(terms, limits)
+    shown = (float(inside.min()), float(inside.max()))
+    return Environment(name, expression, values, variable, limits, shown, space)
+
+
+@dataclass(frozen=True)
+class Linear:
+    """A modifier that enters linearly: one column, or a categorical one's contrasts."""
+
+    name: str
+    terms: Terms
+
+
+def learn_linear(piece: str, variables: Variables, scope: Scope) -> Linear:
+    """From an item of ``linear``."""
+    return Linear(_name(piece, variables)[0], Terms.learn([[piece]], variables, scope))
+
+
+def _name(expression: str, variables: Variables) -> tuple[str, str | None]:
+    """A modifier's name, and its variable where the expression transforms just one."""
+    if (plain := code.column_name(code.parse(expression))) is not None:
+        return plain, None
+    used = [name for name in code.values_in(expression) if name in variables]
+    if len(used) == 1 and isinstance(variables[used[0]], pd.Series):
+        numeric = variables[used[0]].dtype.kind in "iuf"
+        return used[0], used[0] if numeric else None
+    return expression, None
+
+
+def _numeric_terms(name: str, expression: str, variables: Variables, scope: Scope) -> Terms:
+    """Two levels of any type make one column, a line; more levels make no curve."""
+    terms = Terms.learn([[expression]], variables, scope)
+    if len(terms.names) > 1:
+        raise ValueError(
+            f"The environment {name!r} is not one numeric column. Put a categorical modifier in "
+            "linear=[...]; for a spline of your own use bs, cr or cc."
+        )
+    if not terms.names:
+        raise ValueError(
+            f"The environment {name!r} is constant in the rows used. Take it out of env."
+        )
+    return terms

@@ -1,0 +1,98 @@
+"""Which row of the genotypes belongs to which row of a table."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gacm_sm._genotypes.container import Genotypes, as_ids
+from gacm_sm._genotypes.files import read_genotypes
+from gacm_sm._messages import counted, listing, suggestion, warn
+from gacm_sm._typing import Ints
+
+
+@dataclass(frozen=True)
+class SnpInput:
+    """SNPs as the user gave them. ``index`` is a DataFrame's; ``labelled`` is false of arrays."""
+
+    genotypes: Genotypes
+    index: pd.Index | None = None
+    labelled: bool = True
+    in_data: bool = False
+
+
+def resolve_snps(snps: Any, data: pd.DataFrame) -> SnpInput:
+    """Accept column names, a DataFrame, an array, a path or ``Genotypes``."""
+    if isinstance(snps, str) and snps in data.columns:
+        snps = [snps]
+    if isinstance(snps, str | os.PathLike):
+        snps = read_genotypes(snps)
+    if isinstance(snps, Genotypes):
+        return SnpInput(snps)
+    if np.ndim(snps) == 1 and all(isinstance(name, str) for name in snps):
+        names = list(snps) if data.columns.is_unique else list(dict.fromkeys(snps))
+        if absent := [name for name in names if name not in data.columns]:
+            raise ValueError(
+                f"The data have no SNP column {listing(absent)}."
+                + suggestion(absent[0], data.columns)
+            )
+        return SnpInput(Genotypes(data[names]), data.index, in_data=True)
+    if isinstance(snps, pd.DataFrame | pd.Series):
+        return SnpInput(Genotypes(snps), snps.index)
+    return SnpInput(Genotypes(snps), labelled=False)
+
+
+def match_people(
+    snps: SnpInput, index: pd.Index, ids: pd.Series | None, allow_repeats: bool = False
+) -> Ints:
+    """Each row's place in the genotypes, or -1: by ID, else by index, else by position."""
+    genotypes = snps.genotypes
+    if ids is not None and not snps.in_data:
+        if not snps.labelled:
+            raise ValueError(
+                "An array of SNPs has no sample IDs to join on. Wrap it as "
+                "Genotypes(values, samples=ids), or leave id= out to match rows by position."
+            )
+        known = ids.notna().to_numpy()
+        rows = np.full(len(ids), -1)
+        rows[known] = _join(as_ids(ids[known]), genotypes.samples, "ID", allow_repeats)
+        return rows
+    if snps.index is not None and not snps.index.equals(index):
+        return _join(index, snps.index, "index label", allow_repeats)
+    if len(genotypes) != len(index):
+        raise ValueError(
+            f"The SNPs have {counted(len(genotypes), 'row')} and the data have {len(index):,}. "
+            "Give the same people in the same order, or name the data's column of IDs with id=."
+        )
+    if snps.index is None and snps.labelled and index.dtype.kind == "O":
+        labels = as_ids(index)
+        if not labels.equals(genotypes.samples) and labels.isin(genotypes.samples).all():
+            warn(
+                "The data's index holds the genotypes' sample IDs in another order, but rows are "
+                "matched by position. To join on them, make the IDs a column and pass id=."
+            )
+    return np.arange(len(index))
+
+
+def _join(wanted: pd.Index, held: pd.Index, noun: str, allow_repeats: bool) -> Ints:
+    for side, labels in (("genotypes", held), ("data", wanted[:0] if allow_repeats else wanted)):
+        if not labels.is_unique:
+            raise ValueError(
+                f"The {side} repeat the {noun} {listing(labels[labels.duplicated()].unique())}, so "
+                "people cannot be matched. Keep one row for each person."
+            )
+    rows = held.get_indexer(wanted)
+    if (rows < 0).all():
+        raise ValueError(
+            f"The data and the genotypes have no {noun} in common: the data have "
+            f"{listing(wanted, 3)}; the genotypes have {listing(held, 3)}. "
+            + (
+                "IDs are compared as text, so read them as text."
+                if noun == "ID"
+                else "Give both the same index, name a column of IDs with id=, or pass the SNPs' "
+                ".to_numpy() to match rows by position."
+            )
+        )
+    return rows

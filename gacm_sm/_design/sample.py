@@ -1,0 +1,222 @@
+"""The people who enter a fit: every row filter runs here, before any knot is placed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod import families
+from statsmodels.genmod.families import links
+
+from gacm_sm._design.formula import Formula
+from gacm_sm._design.outcome import Outcome, check_outcome, encode_outcome
+from gacm_sm._design.people import SnpInput, match_people
+from gacm_sm._design.terms import Scope
+from gacm_sm._design.variables import (
+    Variables,
+    align,
+    collect,
+    column_of,
+    missing_by_variable,
+    refuse_numbers_as_text,
+    take_rows,
+)
+from gacm_sm._genotypes.container import Genotypes
+from gacm_sm._messages import check_choice, counted, warn
+from gacm_sm._typing import Bools, Floats, Ints
+
+_FEW_EVENTS = 20
+
+
+@dataclass(frozen=True)
+class Sample:
+    """All that the model holds of individual people.
+
+    ``table``, ``index``, ``ids`` and ``genotype_rows`` cover every row given; ``rows`` says which
+    are used, and the remaining arrays cover only those.
+    """
+
+    table: Variables
+    index: pd.Index
+    ids: pd.Series | None
+    genotypes: Genotypes
+    genotype_rows: Ints
+    rows: Ints
+    outcome: Outcome
+    offset: Floats
+    var_weights: Floats
+    frequency: Floats
+    notes: list[str]
+
+    @property
+    def variables(self) -> Variables:
+        return take_rows(self.table, self.rows)
+
+    @property
+    def labels(self) -> pd.Index:
+        return self.index[self.rows]
+
+
+def build_sample(
+    formula: Formula,
+    data: pd.DataFrame,
+    snps: SnpInput,
+    caller: Mapping[str, Any],
+    family: Any,
+    per_row: Mapping[str, Any],
+    id: str | None = None,
+    missing: str = "drop",
+    subset: Any = None,
+) -> tuple[Sample, Scope]:
+    """Match people to genotypes and leave out, with a count, the rows that cannot be used.
+
+    ``per_row`` holds the offset, exposure and weights, as given.
+    """
+    check_choice("missing", missing, ["drop", "raise"])
+    if not snps.genotypes.shape[1]:
+        raise ValueError("No SNPs were given. Pass at least one column.")
+    table, _ = collect([*formula.outcome, *formula.predictors], formula.text, data, caller)
+    table = {name: values.copy() for name, values in table.items()}
+    extras = {
+        name: per_row_values(name, given, data)
+        for name, given in per_row.items()
+        if given is not None
+    }
+    ids = None if id is None else column_of(data, id).copy()
+    rows = _RowFilter(len(data))
+    rows.leave_out(~_subset_mask(subset, data.index), "outside the subset")
+    genotype_rows = match_people(snps, data.index, ids)
+    rows.leave_out(genotype_rows < 0, "without genotypes")
+    rows.leave_out_missing(missing_by_variable(table) | missing_by_variable(extras), missing)
+    for name in ("var_weights", "freq_weights"):
+        if name in extras:
+            _check_weights(name, extras[name].to_numpy()[rows.kept])
+            rows.leave_out(extras[name].to_numpy() == 0, f"with {name} of zero")
+
+    name = " + ".join(formula.outcome)
+    outcome_scope = collect(formula.outcome, formula.text, data, caller)[1]
+
+    def read_outcome() -> Outcome:
+        variables = take_rows(table, rows.kept)
+        pieces = [outcome_scope.evaluate(piece, variables) for piece in formula.outcome]
+        return encode_outcome(name, pieces, family)
+
+    empty = np.zeros(len(data), dtype=bool)
+    empty[rows.kept] = read_outcome().trials == 0
+    rows.leave_out(empty, "without trials")
+    outcome = read_outcome()
+    check_outcome(name, outcome.y, family)
+    refuse_numbers_as_text(formula.predictors, take_rows(table, rows.kept))
+
+    used = {key: values.to_numpy()[rows.kept] for key, values in extras.items()}
+    ones = np.ones(len(rows.kept))
+    if unmatched := len(snps.genotypes) - np.count_nonzero(genotype_rows >= 0):
+        rows.notes.append(f"Left out {counted(unmatched, 'genotyped sample')} not in the data.")
+    sample = Sample(
+        table=table,
+        index=data.index,
+        ids=ids,
+        genotypes=snps.genotypes,
+        genotype_rows=genotype_rows,
+        rows=rows.kept,
+        outcome=outcome,
+        offset=total_offset(used, family, len(ones)),
+        var_weights=used.get("var_weights", ones),
+        frequency=used.get("freq_weights", ones),
+        notes=rows.notes,
+    )
+    _note_outcome(sample, family)
+    return sample, collect(formula.predictors, formula.text, data, caller)[1]
+
+
+def per_row_values(name: str, given: Any, data: pd.DataFrame) -> pd.Series:
+    """An offset, exposure or weight: a column's name, or its values."""
+    values = column_of(data, given) if isinstance(given, str) else align(given, data.index, name)
+    try:
+        return pd.Series(values.to_numpy(dtype=np.float64, na_value=np.nan), index=data.index)
+    except (ValueError, TypeError, AttributeError):
+        raise ValueError(f"{name} must be one number for each row, or a column's name.") from None
+
+
+def total_offset(given: Mapping[str, Floats], family: Any, n: int) -> Floats:
+    """The offset plus the logarithm of the exposure."""
+    offset, exposure = given.get("offset", np.zeros(n)), given.get("exposure", np.ones(n))
+    if "exposure" in given and not isinstance(family.link, links.Log):
+        raise ValueError("exposure needs the log link. For another link, pass an offset.")
+    if np.isinf(offset).any():
+        raise ValueError("offset has infinite values. Correct them, or leave those rows out.")
+    if (exposure <= 0).any() or np.isinf(exposure).any():
+        raise ValueError("exposure must be positive and finite. Leave out rows without exposure.")
+    return offset + np.log(exposure)
+
+
+def column_behind(given: Any, data: pd.DataFrame) -> str | None:
+    """The column that an offset or exposure is, by name or by value, to find it in new data."""
+    if isinstance(given, str):
+        return given
+    name = getattr(given, "name", None)
+    return name if isinstance(name, str) and name in data and given.equals(data[name]) else None
+
+
+class _RowFilter:
+    """The rows still in, and a note for each reason that took some out."""
+
+    def __init__(self, n: int) -> None:
+        self._keep = np.ones(n, dtype=bool)
+        self.notes: list[str] = []
+
+    @property
+    def kept(self) -> Ints:
+        return np.flatnonzero(self._keep)
+
+    def leave_out(self, rows: Bools, reason: str) -> None:
+        if lost := np.count_nonzero(rows & self._keep):
+            self.notes.append(f"Dropped {counted(lost, 'row')} {reason}.")
+            self._keep &= ~rows
+        if not self._keep.any():
+            raise ValueError(f"No rows are left to fit. {' '.join(self.notes)}")
+
+    def leave_out_missing(self, absent: dict[str, Bools], action: str) -> None:
+        counts = {name: np.count_nonzero(rows & self._keep) for name, rows in absent.items()}
+        detail = ", ".join(f"{name}: {count:,}" for name, count in counts.items() if count)
+        if detail and action == "raise":
+            raise ValueError(
+                f"Values are missing ({detail}). Pass missing='drop' to drop the rows."
+            )
+        if detail:
+            self.leave_out(np.any(list(absent.values()), axis=0), f"with missing values ({detail})")
+
+
+def _subset_mask(subset: Any, index: pd.Index) -> Bools:
+    if subset is None:
+        return np.ones(len(index), dtype=bool)
+    if pd.api.types.infer_dtype(subset) == "boolean":
+        return align(subset, index, "subset").to_numpy(dtype=bool, na_value=False)
+    labels = pd.Index(subset)
+    if not labels.isin(index).all() or not labels.is_unique:
+        raise ValueError("subset must be a Boolean mask, or labels of the data's index, each once.")
+    return index.isin(labels)
+
+
+def _check_weights(name: str, weights: Floats) -> None:
+    if (weights < 0).any() or np.isinf(weights).any():
+        raise ValueError(f"{name} must be finite and not negative. Correct them.")
+    if name == "freq_weights" and (weights != np.round(weights)).any():
+        raise ValueError(
+            "freq_weights count identical rows, so they must be whole numbers. For rows of "
+            "unequal precision use var_weights."
+        )
+
+
+def _note_outcome(sample: Sample, family: Any) -> None:
+    y = sample.outcome.y
+    if isinstance(family, families.Binomial):
+        weights = sample.outcome.trials * sample.var_weights * sample.frequency
+        cases, total = weights @ y, weights.sum()
+        if min(cases, total - cases) < _FEW_EVENTS:
+            sample.notes.append(
+                f"Only {counted(cases, 'case')} and {counted(total - cases, 'control')} among "
+                f"{total:,.0f}: too few for reliable selection, curves or p-values."
+            )
+            warn(sample.notes[-1])

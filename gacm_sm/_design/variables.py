@@ -1,0 +1,158 @@
+"""The per-person variables of a formula: finding them, their missing values and their types."""
+
+import builtins
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy.builtins
+
+from gacm_sm._design import code
+from gacm_sm._design.terms import Scope
+from gacm_sm._messages import counted, listing, suggestion
+from gacm_sm._typing import Bools, Ints
+
+# A Series, or a matrix that the formula indexes itself, with a row per person.
+Variables = dict[str, Any]
+
+
+def as_table(data: Any) -> pd.DataFrame:
+    """A DataFrame with text column names, from a DataFrame, a mapping, or one row as a Series."""
+    if isinstance(data, pd.Series):
+        data = data.to_frame().T.infer_objects()
+    elif isinstance(data, Mapping):
+        scalars = all(np.ndim(value) == 0 for value in data.values())
+        data = pd.DataFrame(dict(data), index=[0] if scalars else None)
+    elif not isinstance(data, pd.DataFrame):
+        if not hasattr(data, "to_pandas"):
+            raise TypeError(f"data must be a DataFrame or a dict, not {type(data).__name__}.")
+        data = data.to_pandas()
+    return data.rename(columns=str)
+
+
+def column_of(data: pd.DataFrame, name: str) -> pd.Series:
+    if name not in data.columns:
+        raise ValueError(f"The data have no column {name!r}.{suggestion(name, data.columns)}")
+    column = data[name]
+    if isinstance(column, pd.DataFrame):
+        raise ValueError(f"The data have {column.shape[1]} columns named {name!r}. Rename them.")
+    return column
+
+
+def align(values: Any, index: pd.Index, name: str) -> Any:
+    """pandas objects by their labels, anything else by position."""
+    if isinstance(values, pd.Series | pd.DataFrame):
+        if values.index.equals(index):
+            return values
+        if not (values.index.is_unique and index.isin(values.index).all()):
+            raise ValueError(
+                f"The index of {name} does not match the data's. Give it the same index, or pass "
+                "its .to_numpy() to match rows by position."
+            )
+        return values.reindex(index)
+    if np.ndim(values) == 0:
+        return pd.Series(values, index=index)
+    if len(values) != len(index):
+        raise ValueError(
+            f"{name} has {counted(len(values), 'row')} and the data have {len(index):,}. "
+            "Give it one for each row of the data."
+        )
+    return pd.Series(values, index=index) if np.ndim(values) == 1 else np.asarray(values)
+
+
+def collect(
+    pieces: Iterable[str], text: str, data: pd.DataFrame, scope: Mapping[str, Any]
+) -> tuple[Variables, Scope]:
+    """Split the names that the code uses into per-person variables and everything else."""
+    variables: Variables = {}
+    others: dict[str, Any] = {}
+    for piece in pieces:
+        others |= {
+            name: scope[name] for name in code.functions_in(piece) if callable(scope.get(name))
+        }
+        for name in code.values_in(piece):
+            if name in data.columns:
+                variables[name] = column_of(data, name)
+            elif name in scope and _is_per_person(scope[name], len(data)):
+                variables[name] = align(scope[name], data.index, name)
+            elif name in scope:
+                others[name] = scope[name]
+            elif name == "np":
+                others[name] = np
+            elif not (hasattr(patsy.builtins, name) or hasattr(builtins, name)):
+                hint = code.quoting_hint(text, data.columns) or suggestion(name, data.columns)
+                raise ValueError(
+                    f"The formula uses {name!r}, which is neither a column of the data nor a "
+                    f"variable where from_formula was called.{hint}"
+                )
+    return variables, Scope(others)
+
+
+def missing_by_variable(variables: Variables) -> dict[str, Bools]:
+    """The rows in which each column is missing. Blank text counts as missing."""
+    found = {}
+    for name, values in variables.items():
+        if isinstance(values, pd.Series):
+            found[name] = values.isna().to_numpy()
+            if values.dtype.kind == "O":
+                blank = [isinstance(value, str) and not value.strip() for value in values]
+                found[name] = found[name] | np.array(blank, dtype=bool)
+    return found
+
+
+def take_rows(variables: Variables, rows: Ints) -> Variables:
+    """Some complete rows, in the plain dtypes that patsy understands."""
+    taken = {}
+    for name, values in variables.items():
+        if isinstance(values, np.ndarray):
+            taken[name] = values[rows]
+        else:
+            part = values.iloc[rows].reset_index(drop=True)
+            taken[name] = _plain(part, name) if isinstance(part, pd.Series) else part
+    return taken
+
+
+def refuse_numbers_as_text(pieces: Iterable[str], variables: Variables) -> None:
+    """patsy would make each distinct number a category."""
+    for name in {name for piece in pieces for name in code.values_in(piece, unconverted=True)}:
+        values = variables.get(name)
+        if not isinstance(values, pd.Series) or values.dtype != object:
+            continue
+        distinct = pd.Series(values.unique(), dtype=object)
+        with_points = distinct.astype(str).str.replace(",", ".")
+        if pd.to_numeric(with_points, errors="coerce").notna().mean() >= 0.5:
+            unread = distinct[pd.to_numeric(distinct, errors="coerce").isna()]
+            raise ValueError(
+                f"Column {name!r} holds numbers stored as text"
+                + (f", and also {listing(unread, 3)}" if len(unread) else "")
+                + f". Convert it with pd.to_numeric, or write C({code.quote(name)}) if the values "
+                "are categories."
+            )
+
+
+def _is_per_person(value: Any, n: int) -> bool:
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return len(value) >= n
+    listed = isinstance(value, list | tuple | pd.Categorical) or getattr(value, "ndim", 0) > 0
+    return listed and len(value) == n
+
+
+def _plain(values: pd.Series, name: str) -> pd.Series:
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.remove_unused_categories()
+    if values.dtype.kind in "mMc":
+        raise ValueError(
+            f"Column {name!r} has the type {values.dtype}. Convert it to plain numbers, such as "
+            "days since the study began."
+        )
+    kind = pd.api.types.infer_dtype(values)
+    if kind in ("floating", "mixed-integer-float", "decimal"):
+        values = values.astype(np.float64)
+        if infinite := np.count_nonzero(np.isinf(values)):
+            raise ValueError(
+                f"Column {name!r} is infinite in {counted(infinite, 'row')}. Correct the values, "
+                "or set them to NaN to leave those rows out."
+            )
+        return values
+    return values.astype({"integer": np.int64, "boolean": bool}.get(kind, object))

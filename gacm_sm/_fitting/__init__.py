@@ -1,0 +1,1 @@
+"""The numerics of selection and estimation: arrays in, frozen records out, no pandas."""

@@ -1,0 +1,98 @@
+"""The prior on one SNP's effect: a mixture of Gaussians over shapes and sizes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp
+
+from gacm_sm._fitting.glm import residual_spread
+from gacm_sm._fitting.problem import Block, Problem
+from gacm_sm._typing import Floats, Ints
+
+# The smallest size, in standard errors of a constant effect. Less is as good as no effect.
+_SMALLEST = 2.0
+
+
+@dataclass(frozen=True)
+class EffectPrior:
+    """Component (a, b) gives the scaled coefficients the SDs ``shapes[a] * sizes[b]``.
+
+    Components are numbered shape by shape; shape 0 is the constant effect. ``log_weights`` sum
+    to one among the constant components, and to one among the varying. The share of SNPs whose
+    effect varies has a uniform prior, so the SNPs of a set learn it from each other.
+    """
+
+    shapes: Floats
+    sizes: Floats
+    log_weights: Floats
+
+    def sd(self, component: int) -> Floats:
+        shape, size = divmod(component, len(self.sizes))
+        return self.shapes[shape] * self.sizes[size]
+
+    def log_weights_given(self, others: Ints) -> Floats:
+        """One SNP's log prior over components, given the other SNPs' components."""
+        if len(self.shapes) == 1:
+            return self.log_weights
+        varying = (np.count_nonzero(others >= len(self.sizes)) + 1) / (len(others) + 2)
+        constant = np.arange(len(self.log_weights)) < len(self.sizes)
+        return self.log_weights + np.log(np.where(constant, 1 - varying, varying))
+
+    def log_probability(self, components: Ints) -> float:
+        """The log prior of all the SNPs' components together."""
+        return float(
+            sum(self.log_weights_given(components[:k])[c] for k, c in enumerate(components))
+        )
+
+    def log_factors(self, information: Floats, score: Floats) -> Floats:
+        """Each component's log Bayes factor, for SNPs with quadratic log-likelihoods."""
+        shaped = information[:, None] * (self.shapes[:, :, None] * self.shapes[:, None, :])
+        values, axes = np.linalg.eigh(shaped)
+        rotated = np.einsum("lak,lakj->laj", score[:, None] * self.shapes, axes)
+        variances = self.sizes[:, None] ** 2
+        growth = 1 + variances * np.maximum(values, 0.0)[:, :, None]
+        terms = variances * rotated[:, :, None] ** 2 / growth - np.log(growth)
+        return terms.sum(axis=-1).reshape(len(score), len(self.log_weights)) / 2
+
+    def screen(self, information: Floats, scores: Floats) -> Floats:
+        """The mixture's log Bayes factor for many SNPs that share one information matrix."""
+        total = np.full(len(scores), -np.inf)
+        variances = self.sizes**2
+        by_shape = self.log_weights.reshape(len(self.shapes), -1)
+        for shape, weights in zip(self.shapes, by_shape, strict=True):
+            values, axes = np.linalg.eigh(information * np.outer(shape, shape))
+            growth = 1 + np.outer(np.maximum(values, 0.0), variances)
+            terms = ((scores * shape) @ axes) ** 2 @ (variances / growth) - np.log(growth).sum(0)
+            total = np.logaddexp(total, logsumexp(terms / 2 + weights, axis=1))
+        return total
+
+
+def default_prior(problem: Problem) -> EffectPrior:
+    """Sizes even in the logarithm, from barely detectable to all that is unexplained."""
+    null, dispersion = problem.null
+    largest = min(residual_spread(problem.response, null), problem.prior_sd)
+    smallest = min(_SMALLEST * np.sqrt(dispersion / null.weights.sum()), largest / 2)
+    sizes = np.geomspace(smallest, largest, int(np.ceil(2 * np.log2(largest / smallest))) + 1)
+    shapes, shares = _shapes(problem.blocks)
+    return EffectPrior(shapes, sizes, np.repeat(np.log(shares / len(sizes)), len(sizes)))
+
+
+def _shapes(blocks: list[Block]) -> tuple[Floats, Floats]:
+    """Constant, or varying with one modifier or with all, in one of four manners."""
+    owner = np.repeat(np.arange(len(blocks)), [len(block.scales) for block in blocks])
+    scales = np.concatenate([np.empty(0), *(block.scales for block in blocks)])
+    manners = [
+        (np.ones(len(scales)), 0.4),  # smooth, as the basis is scaled
+        (scales == 1, 0.2),  # straight lines
+        (scales**-0.75, 0.2),  # rough: bumps and steps
+        (np.full(len(scales), 0.25), 0.2),  # slight, beside a larger constant
+    ]
+    targets = [(owner == k, 0.5 / len(blocks)) for k in range(len(blocks))] + [(owner >= 0, 0.5)]
+    shapes, shares = [np.zeros(len(scales))], [0.0]
+    for target, target_share in targets:
+        for manner, manner_share in manners:
+            shapes.append(1.0 * target * manner)
+            shares.append(target_share * manner_share)
+    distinct, which = np.unique(np.insert(shapes, 0, 1.0, axis=1), axis=0, return_inverse=True)
+    merged = np.bincount(which.ravel(), shares)
+    return distinct, np.append(1.0, merged[1:] / merged[1:].sum())

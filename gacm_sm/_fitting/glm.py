@@ -1,0 +1,135 @@
+"""A generalized linear model with independent Gaussian priors, by Fisher scoring."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+from statsmodels.genmod import families
+from statsmodels.genmod.families import links
+
+from gacm_sm._fitting.response import Response
+from gacm_sm._typing import Bools, Floats
+
+_MAX_STEPS = 200
+# A prior this many times wider is as good as none, yet keeps every estimate finite.
+WIDE = 1e3
+
+
+@dataclass(frozen=True)
+class GLMFit:
+    """A mode of ``deviance / 2 + sum(ridge * coef**2) / 2``, with its curvature."""
+
+    coef: Floats
+    eta: Floats
+    deviance: float
+    ridge: Floats
+    score: Floats
+    weights: Floats
+    cholesky: Floats
+    converged: bool
+
+    @cached_property
+    def inverse(self) -> Floats:
+        """The inverse of the information plus the ridge."""
+        lower = np.tril(linalg.lapack.dpotri(self.cholesky, lower=True)[0])
+        return lower + np.tril(lower, -1).T
+
+    @property
+    def edf(self) -> Floats:
+        """Each coefficient's effective degrees of freedom."""
+        return 1 - np.diag(self.inverse) * self.ridge
+
+
+def fit_glm(
+    response: Response, design: Floats, ridge: Floats, start: Floats, tol: float = 1e-15
+) -> GLMFit:
+    """Stop when a full step would gain less than ``tol`` of the objective.
+
+    The means at ``start`` must be valid; steps are halved so that they stay so.
+    """
+    coef, eta = start, design @ start
+    deviance = response.deviance(eta)
+    converged = False
+    for steps in range(_MAX_STEPS + 1):
+        score, weights = response.working(eta)
+        if steps == 0 or not response.is_least_squares:
+            cholesky = factorize(design, weights, ridge)
+        gradient = design.T @ score - ridge * coef
+        step = linalg.cho_solve((cholesky, True), gradient, check_finite=False)
+        objective, gain = deviance + ridge @ coef**2, gradient @ step
+        converged = bool(gain <= tol * objective) or (steps > 1 and response.is_least_squares)
+        if converged or steps == _MAX_STEPS:
+            break
+        direction = design @ step
+        for length in 0.5 ** np.arange(40):
+            trial = response.deviance(eta + length * direction)
+            reached = trial + ridge @ (coef + length * step) ** 2
+            if reached <= objective * (1 + 1e-14) - 0.2 * length * gain:
+                coef, eta, deviance = coef + length * step, eta + length * direction, trial
+                break
+        else:
+            # Rounding error in the deviance hides what little is left to gain.
+            converged = bool(gain <= 1e-8 * objective) or response.is_least_squares
+            break
+    return GLMFit(coef, eta, deviance, ridge, score, weights, cholesky, converged)
+
+
+def factorize(design: Floats, weights: Floats, ridge: Floats) -> Floats:
+    """The lower Cholesky factor of the information plus the ridge."""
+    rooted = design * np.sqrt(weights)[:, None]
+    hessian = rooted.T @ rooted
+    diagonal = np.diag(hessian) + ridge
+    for jitter in (0.0, 1e-13, 1e-10, 1e-7):
+        np.fill_diagonal(hessian, diagonal * (1 + jitter) + jitter**2 * diagonal.max())
+        factor, failed = linalg.lapack.dpotrf(hessian, lower=True)
+        if not failed:
+            return factor
+    raise np.linalg.LinAlgError(
+        "The information matrix is not finite. Rescale the outcome, or use another link."
+    )
+
+
+def fit_intercept(response: Response) -> GLMFit:
+    """The model with an intercept and the offset alone."""
+    start = np.array([response.starting_intercept()])
+    return fit_glm(response, np.ones((len(response.y), 1)), np.zeros(1), start)
+
+
+def residual_spread(response: Response, fit: GLMFit) -> float:
+    """The root mean square of the working residuals: what is unexplained, on the link's scale."""
+    return float(np.sqrt(response.pearson(fit.eta) / fit.weights.sum()))
+
+
+def effect_unit(response: Response, null: GLMFit) -> float:
+    """The size on the link's scale that plays the part of 1 on the logit's."""
+    link = response.family.link
+    if isinstance(response.family, families.Binomial):
+        return float(abs(link.deriv(np.array([0.5]))[0]) / 4)
+    return 1.0 if isinstance(link, links.Log) else residual_spread(response, null)
+
+
+def fit_with_prior(
+    response: Response, design: Floats, precision: Floats, start: Floats
+) -> tuple[GLMFit, float]:
+    """The posterior mode and Pearson's dispersion, each of which depends on the other."""
+    if not response.has_dispersion:
+        return fit_glm(response, design, precision, start), 1.0
+    dispersion = response.pearson(design @ start) / response.n
+    floor = 1e-24 * dispersion
+    for _ in range(30):
+        fit = fit_glm(response, design, dispersion * precision, start)
+        previous, start = dispersion, fit.coef
+        dispersion = max(response.pearson(fit.eta) / max(response.n - fit.edf.sum(), 1.0), floor)
+        if abs(dispersion - previous) <= 1e-6 * previous:
+            break
+    return fit, dispersion
+
+
+def find_undetermined(response: Response, design: Floats, fit: GLMFit) -> Bools:
+    """The coefficients that only the prior holds, through separation or for want of data.
+
+    Under a prior ``WIDE`` times wider, their posterior spread grows with it; the others' stays.
+    """
+    wide = fit_glm(response, design, fit.ridge / WIDE**2, fit.coef, tol=1e-12)
+    return np.diag(wide.inverse) * fit.ridge > WIDE / 4

@@ -1,0 +1,90 @@
+"""Improve the path's best set by adding, dropping and swapping single SNPs.
+
+The lasso ranks a SNP by its whole block, so a weak constant effect can enter behind noise, and of
+two SNPs in LD it may keep the wrong one. The evidence can tell.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import logsumexp
+
+from gacm_sm._fitting.evidence import Evidence, Quadratic, Scored
+from gacm_sm._typing import Ints
+
+_POOL = 16
+_PROXIES = 4
+_PROXY_R2 = 0.25
+# The expansion misjudges a move by a few units of log evidence, so near misses are refitted too.
+_MARGIN = 3.0
+_TRIES = 6
+
+
+def climb(evidence: Evidence, at: Scored, limit: int) -> Iterator[Scored]:
+    """Yield ever better sets of at most ``limit`` SNPs, until no single change helps."""
+    while True:
+        pool, proxies = _shortlist(evidence, at)
+        start = at
+        while (better := _step(evidence, at, pool, proxies, limit)) is not None:
+            at = better
+            yield at
+        if at is start:
+            return
+
+
+def _shortlist(evidence: Evidence, at: Scored) -> tuple[Ints, dict[int, Ints]]:
+    """One pass over all SNPs: the most promising outsiders, and each member's neighbours in LD."""
+    problem = evidence.problem
+    basis, frequency = problem.operator.basis, problem.response.frequency
+    members = np.array(at.snps, dtype=np.intp)
+    weighted = problem.operator.snps.take(members).T * (frequency / frequency.sum())[:, None]
+    product = problem.operator.snps.times(np.hstack([basis * at.fit.score[:, None], weighted]))
+    outside = np.setdiff1d(np.flatnonzero(problem.candidates), members)
+    scores, correlations = np.hsplit(product[outside], [basis.shape[1]])
+
+    # Standardized SNPs all have about the information of the basis itself.
+    information = basis.T @ (basis * at.fit.weights[:, None])
+    promise = evidence.prior.screen(information / at.dispersion, scores / at.dispersion)
+    proxies = {}
+    for snp, r2 in zip(at.snps, correlations.T**2, strict=True):
+        nearest = np.argsort(-r2)[:_PROXIES]
+        proxies[snp] = outside[nearest[r2[nearest] > _PROXY_R2]]
+    return outside[np.argsort(-promise)[:_POOL]], proxies
+
+
+def _step(
+    evidence: Evidence, at: Scored, pool: Ints, proxies: dict[int, Ints], limit: int
+) -> Scored | None:
+    """The first of the most promising moves that a full refit confirms."""
+    quadratic = Quadratic(evidence, at)
+    members = np.array(at.snps, dtype=np.intp)
+    cost = evidence.size_cost(len(members))
+    moves: list[tuple[float, Ints]] = []
+    if len(members) < limit:
+        outside = np.setdiff1d(pool, members)
+        gains = (
+            logsumexp(quadratic.entering(outside), axis=1)
+            + cost
+            - evidence.size_cost(len(members) + 1)
+        )
+        moves += [(gain, np.append(members, j)) for gain, j in zip(gains, outside, strict=True)]
+    for place, snp in enumerate(at.snps):
+        if snp in evidence.problem.forced:
+            continue
+        rest = np.delete(members, place)
+        moves.append((cost - evidence.size_cost(len(rest)) - at.support[place], rest))
+        rivals = np.setdiff1d(proxies.get(snp, members), members)
+        gains = logsumexp(quadratic.replacing(place, rivals), axis=1) - at.support[place]
+        moves += [(gain, np.append(rest, j)) for gain, j in zip(gains, rivals, strict=True)]
+
+    moves.sort(key=lambda move: -move[0])
+    untried = [
+        snps
+        for gain, snps in moves
+        if gain > -_MARGIN and ((known := evidence.known(snps)) is None or known > at.value)
+    ]
+    for snps in untried[:_TRIES]:
+        scored = evidence.score(snps, at)
+        if scored.value > at.value + 1e-6:
+            return scored
+    return None

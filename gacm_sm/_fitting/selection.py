@@ -1,0 +1,191 @@
+"""Selection from start to end: group lasso, adaptive group lasso, and the final search."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gacm_sm._fitting.criteria import CrossValidation, PathEvidence, adaptive_weights, ebic
+from gacm_sm._fitting.evidence import Evidence
+from gacm_sm._fitting.group_lasso import GroupLasso, PathPoint
+from gacm_sm._fitting.problem import Problem
+from gacm_sm._fitting.search import climb
+from gacm_sm._messages import check_choice, check_count
+from gacm_sm._typing import Ints
+
+# A path ends once it holds twice its best set and this many SNPs more, or at this small a penalty.
+_GENEROUS = 20
+_SMALLEST_PENALTY = 1e-4
+_FAILURES = 3
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of ``GACM.fit`` that selection depends on."""
+
+    method: str = "adaptive"
+    criterion: str = "evidence"
+    search: bool = True
+    nu: float = 0.5
+    folds: int = 5
+    seed: int | None = 0
+    max_selected: int = 200
+    maxiter: int = 2000
+    tol: float = 1e-5
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, ["adaptive", "group"])
+        check_choice("criterion", self.criterion, ["evidence", "ebic", "bic", "cv"])
+        if self.search and self.criterion != "evidence":
+            raise ValueError("search=True climbs the evidence, so it needs criterion='evidence'.")
+        if not 0 <= self.nu <= 1:
+            raise ValueError(f"nu must lie between 0 and 1, not {self.nu!r}.")
+        if not 0 < self.tol < 1:
+            raise ValueError(f"tol must lie between 0 and 1, not {self.tol!r}.")
+        for name, least in (("folds", 2), ("max_selected", 1), ("maxiter", 1)):
+            check_count(name, getattr(self, name), least)
+
+
+@dataclass(frozen=True)
+class Step:
+    """A set that was considered, forced SNPs aside. What was not computed is NaN."""
+
+    stage: str
+    snps: Ints
+    deviance: float
+    evidence: float
+    penalty: float = np.nan
+    ebic: float = np.nan
+    bic: float = np.nan
+    cv: float = np.nan
+    converged: bool = True
+    gap: float = np.nan
+    sweeps: int = 0
+
+    def loss(self, criterion: str) -> float:
+        """Lower is better; a fit that did not converge can never be chosen."""
+        value = -self.evidence if criterion == "evidence" else getattr(self, criterion)
+        return value if self.converged and not np.isnan(value) else np.inf
+
+
+@dataclass(frozen=True)
+class Selected:
+    """The steps taken, the one chosen, and the SNPs that were constant in some fold."""
+
+    steps: list[Step]
+    chosen: int
+    capped: bool
+    constant_in_folds: Ints
+
+
+def select(problem: Problem, settings: Settings, tick: Callable[[Step], None]) -> Selected:
+    """Choose a set of SNPs, calling ``tick`` at each step."""
+    run = _Run(problem, settings, tick)
+    best, points = run.follow("group", None)
+    chosen = best
+    if settings.method == "adaptive":
+        converged = [point for point in points if point.converged]
+        # The evidence can afford a generous first stage; the other criteria follow the paper.
+        first = converged[-1] if settings.criterion == "evidence" else points[best]
+        if len(first.active):
+            chosen = len(run.steps)
+            chosen += run.follow("adaptive", first)[0]
+    if settings.search:
+        chosen = run.search(chosen)
+    constant = np.empty(0, dtype=np.intp) if run.folds is None else run.folds.constant
+    size = len(run.steps[chosen].snps)
+    capped = size >= settings.max_selected or run.cut_short
+    return Selected(run.steps, chosen, capped and size < problem.candidates.sum(), constant)
+
+
+class _Run:
+    """The state that the stages of one selection share."""
+
+    def __init__(self, problem: Problem, settings: Settings, tick: Callable[[Step], None]) -> None:
+        self.problem, self.settings, self.tick = problem, settings, tick
+        self.evidence = PathEvidence(Evidence(problem))
+        by_cv = settings.criterion == "cv"
+        self.folds = CrossValidation(problem, settings.folds, settings.seed) if by_cv else None
+        self.steps: list[Step] = []
+        self.cut_short = False
+
+    def follow(self, stage: str, first: PathPoint | None) -> tuple[int, list[PathPoint]]:
+        """Walk down one path until the criterion has clearly turned; its best place and points."""
+        settings = self.settings
+        solver = self._solver(self.problem, first)
+        self.evidence.restart()
+        if self.folds is not None:
+            self.folds.restart(self._solver, None if first is None else first.penalty)
+        # The evidence needs only the sets; the other criteria judge the shrunken fits between them.
+        by_sets = settings.criterion == "evidence"
+        available = int(self.problem.candidates.sum()) if first is None else len(first.active)
+        points: list[PathPoint] = []
+        losses: list[float] = []
+        penalty = solver.largest_penalty or 1.0
+        while True:
+            point = solver.solve(penalty)
+            size = len(point.active)
+            if size > settings.max_selected:
+                self.cut_short |= np.argmin(losses) == len(losses) - 1 and not settings.search
+                break
+            points.append(point)
+            losses.append(self._record(stage, point).loss(settings.criterion))
+            best = int(np.argmin(losses))
+            penalty = solver.next_penalty(0.6 if by_sets else 0.9)
+            if (
+                size >= 2 * len(points[best].active) + _GENEROUS
+                or (by_sets and size == available and (first is not None or _all_in(points)))
+                or (by_sets and first is not None and self.evidence.hopeless)
+                or penalty <= _SMALLEST_PENALTY * solver.largest_penalty
+                or not solver.largest_penalty
+                or sum(not step.converged for step in self.steps[-len(points) :]) >= _FAILURES
+            ):
+                break
+        return int(np.argmin(losses)), points
+
+    def search(self, chosen: int) -> int:
+        """Climb from the best set of any stage; the place of the final set among the steps."""
+        evidence, start = self.evidence.evidence, self.evidence.best
+        losses = [step.loss("evidence") for step in self.steps]
+        if min(losses) < losses[chosen]:
+            chosen = int(np.argmin(losses))
+        limit = self.settings.max_selected + len(self.problem.forced)
+        for scored in climb(evidence, start, limit):
+            snps = np.setdiff1d(np.array(scored.snps, dtype=np.intp), self.problem.forced)
+            chosen = len(self.steps)
+            self._append(
+                Step("search", snps, scored.fit.deviance, scored.value - evidence.empty.value)
+            )
+        return chosen
+
+    def _solver(self, problem: Problem, first: PathPoint | None) -> GroupLasso:
+        weights = adaptive_weights(len(problem.candidates), first)
+        return GroupLasso(problem, weights, self.settings.maxiter, self.settings.tol)
+
+    def _record(self, stage: str, point: PathPoint) -> Step:
+        size = len(point.active)
+        cv = np.nan if self.folds is None else self.folds(point)
+        step = Step(
+            stage=stage,
+            snps=point.active,
+            deviance=point.deviance,
+            evidence=self.evidence(point),
+            penalty=point.penalty,
+            ebic=ebic(self.problem, point.deviance, size, self.settings.nu),
+            bic=ebic(self.problem, point.deviance, size, 0.0),
+            cv=cv,
+            converged=point.converged and not (self.folds is not None and np.isnan(cv)),
+            gap=point.gap,
+            sweeps=point.sweeps,
+        )
+        self._append(step)
+        return step
+
+    def _append(self, step: Step) -> None:
+        self.steps.append(step)
+        self.tick(step)
+
+
+def _all_in(points: list[PathPoint]) -> bool:
+    """Whether the last SNP to enter has had one more step in which to grow."""
+    return len(points) > 1 and len(points[-2].active) == len(points[-1].active)

@@ -1,0 +1,184 @@
+"""The two-step estimate on the selected SNPs.
+
+Step one fits everything on undersmoothed splines. Step two refits each environment's curves, the
+rest held as an offset, on the knots that BIC prefers. Refitting the constants in that way returns
+step one's, so they are taken from there.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gacm_sm._design.operator import tensor_columns
+from gacm_sm._fitting.glm import (
+    WIDE,
+    GLMFit,
+    find_undetermined,
+    fit_glm,
+    fit_intercept,
+    fit_with_prior,
+)
+from gacm_sm._fitting.problem import Block, base_columns
+from gacm_sm._fitting.response import Response
+from gacm_sm._typing import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Design:
+    """Dense columns with their prior precision, and the SNP and modifier of each, or -1."""
+
+    values: Floats
+    precision: Floats
+    snp: Ints
+    modifier: Ints
+
+    def part(self, keep: Bools) -> "Design":
+        return Design(
+            self.values[:, keep], self.precision[keep], self.snp[keep], self.modifier[keep]
+        )
+
+
+def dense_design(covariates: Floats, blocks: list[Block], snps: Floats, prior_sd: float) -> Design:
+    """The whole model of a few standardized SNPs, in the order of the reported parameters."""
+    base, widths = base_columns(covariates, blocks)
+    basis = np.hstack([base[:, :1], *(block.values for block in blocks)])
+    scales = np.concatenate([[1.0], *(block.scales for block in blocks)])
+    owner = np.repeat(np.arange(-1, len(blocks)), [1, *(len(block.scales) for block in blocks)])
+    return Design(
+        values=np.hstack([base, tensor_columns(snps, basis)]),
+        precision=(prior_sd * np.append(widths, np.tile(scales, len(snps)))) ** -2.0,
+        snp=np.append(np.full(base.shape[1], -1), np.repeat(np.arange(len(snps)), len(scales))),
+        modifier=np.concatenate(
+            [np.full(1 + covariates.shape[1], -1), owner[1:], np.tile(owner, len(snps))]
+        ),
+    )
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One environment's columns on one set of knots. ``carry`` takes step one's curves there."""
+
+    design: Design
+    carry: Floats
+    printed_df: int
+    same_as_first: bool
+
+
+def candidate(k: int, before: Block, block: Block, snps: Floats, prior_sd: float) -> Candidate:
+    """Environment ``k`` on ``block``, where step one had ``before``."""
+    whole = dense_design(np.empty((len(block.values), 0)), [block], snps, prior_sd)
+    design = whole.part(whole.modifier == 0)
+    carry = np.linalg.lstsq(block.values, before.values, rcond=None)[0]
+    return Candidate(
+        design=replace(design, modifier=design.modifier + k),
+        carry=np.kron(np.eye(len(snps) + 1), carry),
+        printed_df=block.printed_df,
+        same_as_first=np.array_equal(block.values, before.values),
+    )
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All the columns of both steps: ``candidates`` has a list for each environment.
+
+    ``rule`` is "bic" or "paper". Without ``prior``, one is kept only where the data need it.
+    """
+
+    first: Design
+    candidates: list[list[Candidate]]
+    rule: str
+    prior: bool
+
+
+@dataclass(frozen=True)
+class Refit:
+    """Step two of one environment."""
+
+    choice: int
+    coef: Floats
+    ridge: Floats
+    edf: float
+    converged: bool
+
+
+@dataclass(frozen=True)
+class TwoStep:
+    """``refits`` holds None where step one's curves stand; ``constants`` are its other columns."""
+
+    first: GLMFit
+    dispersion: float
+    constants: Floats
+    refits: list[Refit | None]
+    eta: Floats
+
+    @property
+    def converged(self) -> bool:
+        return self.first.converged and all(refit.converged for refit in self.refits if refit)
+
+
+def first_step(plan: Plan, response: Response) -> tuple[GLMFit, float, Bools]:
+    """Step one, its dispersion, and which coefficients the data leave undetermined."""
+    design = plan.first
+    start = np.zeros(len(design.precision))
+    start[0] = fit_intercept(response).coef[0]
+    fit, dispersion = fit_with_prior(response, design.values, design.precision, start)
+    undetermined = find_undetermined(response, design.values, fit)
+    if not plan.prior:
+        weakest = design.precision / WIDE**2 * undetermined.any()
+        fit, dispersion = fit_with_prior(response, design.values, weakest, fit.coef)
+    return fit, dispersion, undetermined
+
+
+def second_step(plan: Plan, response: Response, first: GLMFit, dispersion: float) -> TwoStep:
+    """Refit each environment against step one's estimate of everything else."""
+    eta, refits = first.eta, []
+    for k, candidates in enumerate(plan.candidates):
+        own = plan.first.modifier == k
+        curves = plan.first.values[:, own] @ first.coef[own]
+        refit = _refit(plan, k, response.shifted(first.eta - curves), first.coef[own], dispersion)
+        if refit is not None and candidates[refit.choice].same_as_first:
+            refit = None
+        if refit is not None:
+            moved = eta - curves + candidates[refit.choice].design.values @ refit.coef
+            # Under a link with a boundary, curves that are valid apart need not be so together.
+            eta, refit = (moved, refit) if np.isfinite(response.deviance(moved)) else (eta, None)
+        refits.append(refit)
+    constants = first.coef[~np.isin(plan.first.modifier, range(len(refits)))]
+    return TwoStep(first, dispersion, constants, refits, eta)
+
+
+def oracle_step(
+    plan: Plan, response: Response, first: GLMFit, dispersion: float, offsets: list[Floats]
+) -> TwoStep:
+    """Step two against the truth: an offset for each environment, and a last for the constants."""
+    refits = [
+        _refit(plan, k, response.shifted(offset), first.coef[plan.first.modifier == k], dispersion)
+        for k, offset in enumerate(offsets[:-1])
+    ]
+    rest = ~np.isin(plan.first.modifier, range(len(refits)))
+    design, known = plan.first.part(rest), response.shifted(offsets[-1])
+    if None in refits or not np.isfinite(known.deviance(design.values @ first.coef[rest])):
+        raise ValueError("The truth gives invalid means under this link. Use the simulated link.")
+    constants = fit_glm(known, design.values, first.ridge[rest], first.coef[rest])
+    eta = constants.eta + sum(
+        candidates[refit.choice].design.values @ refit.coef
+        for candidates, refit in zip(plan.candidates, refits, strict=True)
+        if refit is not None
+    )
+    return TwoStep(first, dispersion, constants.coef, refits, eta)
+
+
+def _refit(plan: Plan, k: int, response: Response, coef: Floats, dispersion: float) -> Refit | None:
+    best, lowest = None, np.inf
+    for choice, option in enumerate(plan.candidates[k]):
+        design, start = option.design, option.carry @ coef
+        if not np.isfinite(response.deviance(design.values @ start)):
+            continue
+        ridge = dispersion * design.precision / (1.0 if plan.prior else WIDE**2)
+        fit = fit_glm(response, design.values, ridge, start, tol=1e-13)
+        edf = float(fit.edf.sum())
+        charged = edf if plan.rule == "bic" else len(plan.candidates) * option.printed_df
+        bic = fit.deviance / dispersion + charged * np.log(response.n)
+        if bic < lowest:
+            best, lowest = Refit(choice, fit.coef, ridge, edf, fit.converged), bic
+    return best

@@ -1,0 +1,1 @@
+"""Genotypes: sources of blocks, the labelled container, and the standardized matrix."""

@@ -1,0 +1,203 @@
+"""Genotypes with their sample IDs and variant table."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gacm_sm._genotypes.source import ArraySource, Source
+from gacm_sm._messages import listing
+from gacm_sm._typing import Floats, Ints
+
+VARIANT_COLUMNS = ["id", "chrom", "pos", "counted", "other"]
+
+
+class Genotypes:
+    """People by SNPs, with their labels; values are read only when needed.
+
+    Get one from :func:`read_genotypes`, or wrap values that are already in memory.
+
+    Parameters
+    ----------
+    values : array_like or DataFrame
+        Two-dimensional and numeric, NaN for a missing call. A DataFrame lends its index as the
+        sample IDs and its columns as the SNP names.
+    samples : sequence, optional
+        Sample IDs, kept as text. The default is the row number.
+    variants : sequence or DataFrame, optional
+        SNP names, or a table indexed by name with any of the columns ``chrom``, ``pos``,
+        ``counted`` and ``other``. The default is ``snp0``, ``snp1``, ...
+
+    Attributes
+    ----------
+    samples : Index
+        Sample IDs.
+    variants : DataFrame
+        One row per SNP: ``id`` (the name as given), ``chrom``, ``pos``, ``counted`` (the allele
+        that the values count) and ``other``. The index holds the names that results use: a
+        repeated name becomes ``name#2``, ``name#3``, ...
+
+    Examples
+    --------
+    ``snps[people, columns]`` takes positions, slices, Boolean masks or labels, and reads nothing.
+
+    >>> snps = Genotypes([[0, 1], [2, 1], [1, 0]], variants=["rs1", "rs2"])
+    >>> snps[:2, ["rs1"]].to_numpy().tolist()
+    [[0.0], [2.0]]
+    """
+
+    samples: pd.Index
+    variants: pd.DataFrame
+    _source: Source
+    _rows: Ints
+    _columns: Ints
+
+    def __init__(self, values: Any, samples: Any = None, variants: Any = None) -> None:
+        if isinstance(values, pd.Series):
+            values = values.to_frame()
+        if isinstance(values, pd.DataFrame):
+            samples = values.index if samples is None else samples
+            variants = values.columns if variants is None else variants
+        self._attach(ArraySource(_numeric(values)), samples, variants)
+
+    @classmethod
+    def _from_source(cls, source: Source, samples: Any, variants: Any) -> "Genotypes":
+        genotypes = cls.__new__(cls)
+        genotypes._attach(source, samples, variants)
+        return genotypes
+
+    def _attach(self, source: Source, samples: Any, variants: Any) -> None:
+        n, p = source.shape
+        self._source, self._rows, self._columns = source, np.arange(n), np.arange(p)
+        self.samples = as_ids(range(n) if samples is None else samples)
+        self.variants = _variant_table(
+            [f"snp{j}" for j in range(p)] if variants is None else variants
+        )
+        if (len(self.samples), len(self.variants)) != (n, p):
+            raise ValueError(
+                f"The values are {n:,} people by {p:,} SNPs, but {len(self.samples):,} samples "
+                f"and {len(self.variants):,} variants are named. Give one label for each."
+            )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of people and of SNPs."""
+        return len(self._rows), len(self._columns)
+
+    def to_numpy(self) -> Floats:
+        """Read every value.
+
+        Returns
+        -------
+        ndarray
+            People by SNPs, float64, NaN for a missing call.
+        """
+        return self._source.read(self._rows, self._columns)
+
+    def _read(self, rows: Ints, columns: Ints) -> Floats:
+        return self._source.read(self._rows[rows], self._columns[columns])
+
+    def __getitem__(self, key: Any) -> "Genotypes":
+        people, snps = key if isinstance(key, tuple) else (key, slice(None))
+        rows = _positions(people, self.samples, "sample")
+        columns = _positions(snps, self.variants.index, "SNP")
+        part = type(self).__new__(type(self))
+        part._source = self._source
+        part._rows, part._columns = self._rows[rows], self._columns[columns]
+        part.samples, part.variants = self.samples[rows], self.variants.iloc[columns]
+        if not part.variants.index.is_unique:
+            part.variants = part.variants.set_axis(distinct_names(part.variants.index))
+        return part
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.to_numpy(), dtype=dtype)
+
+    def __repr__(self) -> str:
+        return f"<Genotypes: {self.shape[0]:,} people, {self.shape[1]:,} SNPs>"
+
+
+def as_ids(labels: Iterable[Any]) -> pd.Index:
+    """Labels as text. pandas turns 7 into 7.0 beside a missing value, so that is undone."""
+    text = [
+        str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
+        for label in labels
+    ]
+    return pd.Index(text, dtype=object, name="sample")
+
+
+def distinct_names(names: Iterable[str]) -> pd.Index:
+    """Keep each name's first use and number the later ones."""
+    given = list(names)
+    taken, uses = set(given), Counter[str]()
+    labels = []
+    for name in given:
+        uses[name] += 1
+        label = name
+        if uses[name] > 1:
+            while (label := f"{name}#{uses[name]}") in taken:
+                uses[name] += 1
+            taken.add(label)
+        labels.append(label)
+    return pd.Index(labels, dtype=object, name="snp")
+
+
+def _variant_table(variants: Any) -> pd.DataFrame:
+    if not isinstance(variants, pd.DataFrame):
+        variants = pd.DataFrame(index=pd.Index(list(variants), tupleize_cols=False))
+    names = [str(name) for name in variants.index]
+    table = variants.reindex(columns=VARIANT_COLUMNS).astype(object).set_axis(distinct_names(names))
+    if "id" not in variants:
+        table["id"] = pd.Series(names, index=table.index, dtype=object)
+    table["pos"] = table["pos"].astype("Int64")
+    return table
+
+
+def _numeric(values: Any) -> np.ndarray:
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.astype(np.float64).filled(np.nan)
+    if hasattr(values, "toarray"):
+        values = values.toarray()
+    if np.ndim(values) != 2:
+        raise ValueError(
+            f"The SNPs must be two-dimensional, people by SNPs, not of shape {np.shape(values)}. "
+            "Give a single SNP as one column."
+        )
+    array = np.asarray(values)
+    if array.dtype.kind in "biuf":
+        return array
+    table = pd.DataFrame(values)
+    numbers = np.empty(table.shape, order="F")
+    for j, (name, column) in enumerate(table.items()):
+        column = column.astype(object)
+        parsed = pd.to_numeric(column, errors="coerce")
+        unread = column[parsed.isna() & column.notna()]
+        if len(unread):
+            raise ValueError(
+                f"SNP column {name!r} holds {listing(unread.unique(), 3)}, which is not a number. "
+                "Code genotypes as allele counts with NaN for a missing call, and leave ID "
+                "columns out or make them the index."
+            )
+        numbers[:, j] = parsed.to_numpy(dtype=np.float64, na_value=np.nan)
+    return numbers
+
+
+def _positions(key: Any, labels: pd.Index, noun: str) -> Ints:
+    everything = np.arange(len(labels))
+    if isinstance(key, slice):
+        return everything[key]
+    wanted = np.atleast_1d(np.asarray(key))
+    if wanted.size == 0:
+        return everything[:0]
+    if wanted.dtype.kind in "biu":
+        return everything[wanted]
+    if not labels.is_unique:
+        raise KeyError(f"The {noun} labels are not unique. Choose by position instead.")
+    found = labels.get_indexer(wanted)
+    if (found < 0).any():
+        raise KeyError(f"No {noun} is named {listing(wanted[found < 0])}.")
+    return found

@@ -1,0 +1,1 @@
+"""Covariances, tests and resampling of a fitted model."""

@@ -1,0 +1,371 @@
+"""The model: checks its arguments and hands the work down."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.base.model import LikelihoodModel
+
+from gacm_sm._design.arrays import tabulate
+from gacm_sm._design.formula import SplineOptions, parse_formula
+from gacm_sm._design.variables import as_table
+from gacm_sm._fitting.problem import PRIOR_SCALE
+from gacm_sm._fitting.selection import Settings
+from gacm_sm._messages import check_choice
+from gacm_sm._results.estimates import Estimates
+from gacm_sm._results.estimation import Fitted, estimate
+from gacm_sm._results.path import Path, trace_path
+from gacm_sm._results.prepared import Prepared, prepare
+from gacm_sm._results.results import GACMResults
+from gacm_sm._results.selection import Selection, run_selection
+from gacm_sm._runtime import blas_threads, require_memory
+
+
+class GACM(LikelihoodModel):
+    """A generalized additive coefficient model.
+
+    With link g, SNPs T, environments x and covariates W::
+
+        g(E y) = offset + W b + sum_k f_k(x_k) + sum_l {a_l0 + sum_k a_lk(x_k)} T_l
+
+    The curves f_k and a_lk are splines with mean zero. :meth:`fit` selects the SNPs and estimates
+    their curves. Most users start from :meth:`from_formula`.
+
+    Parameters
+    ----------
+    endog : array_like
+        The outcome: numbers, Booleans or two-level text; for the binomial also two columns, of
+        successes and failures.
+    snps : DataFrame, Genotypes, path or array
+        People by SNPs, or any other numeric columns to select among. NaN is a missing call.
+    env : array_like or None
+        Continuous environments, a column each. Unnamed ones are ``env0``, ``env1``, ...
+    exog : array_like, optional
+        Covariates. The model always has an intercept; a column of ones is taken to be it.
+    family : statsmodels family, optional
+        Gaussian by default.
+    linear : array_like, optional
+        Modifiers that enter each SNP's effect linearly; text columns are categorical.
+    offset, exposure, var_weights, freq_weights : array_like, optional
+        As in statsmodels' GLM.
+    missing : {"drop", "raise"}
+        What to do with rows that have a missing value, missing calls aside.
+    n_knots : int, optional
+        Interior knots of every default spline, in every step. By default they follow the sample
+        size, and the second step chooses among several.
+    degree : int
+        The degree of the default splines.
+    basis : {"orthonormal", "paper"}
+        "paper" is the centred B-spline basis as printed, which selects far worse.
+
+    Attributes
+    ----------
+    endog, exog : ndarray
+        The outcome, and the intercept, covariates and main effects, of the rows used.
+    snp_names, env_names : list of str
+    """
+
+    _prepared: Prepared | None
+
+    def __init__(
+        self,
+        endog: Any,
+        snps: Any,
+        env: Any,
+        exog: Any = None,
+        family: Any = None,
+        *,
+        linear: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        var_weights: Any = None,
+        freq_weights: Any = None,
+        missing: str = "drop",
+        n_knots: int | None = None,
+        degree: int = 3,
+        basis: str = "orthonormal",
+    ) -> None:
+        splines = SplineOptions(n_knots, degree, basis)
+        formula, data = tabulate(endog, env, exog, linear, splines, snps)
+        per_row = _per_row(offset, exposure, var_weights, freq_weights)
+        self._attach(prepare(formula, data, snps, {}, family, per_row, missing=missing))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        family: Any = None,
+        *,
+        snps: Any = None,
+        id: str | None = None,
+        offset: Any = None,
+        exposure: Any = None,
+        var_weights: Any = None,
+        freq_weights: Any = None,
+        missing: str = "drop",
+        subset: Any = None,
+        eval_env: Any = 0,
+    ) -> "GACM":
+        """Make a model from a formula such as ``"y ~ gacm(snps, env=[sleep, dbp]) + C(sex)"``.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula with one term ``gacm(snps, env=[...], linear=[...])``, which also takes
+            ``n_knots``, ``degree`` and ``basis`` as :class:`GACM` does. ``env`` holds columns,
+            expressions, or ``bs``, ``cr`` and ``cc`` terms.
+        data : DataFrame or dict
+            The outcome, environments and covariates.
+        family : statsmodels family, optional
+            Gaussian by default.
+        snps : list of str, DataFrame, Genotypes, path or array, optional
+            The SNPs, instead of looking up the formula's name for them. A list names columns of
+            ``data``.
+        id : str, optional
+            The column of sample IDs to join the genotypes on. Without it a DataFrame of SNPs is
+            aligned on the index, and anything else by position.
+        offset, exposure, var_weights, freq_weights : str or array_like, optional
+            As in statsmodels' GLM, or the name of a column.
+        missing : {"drop", "raise"}
+            What to do with rows that have a missing value, missing calls aside.
+        subset : array_like, optional
+            The rows to use: a Boolean mask, or index labels.
+        eval_env : int, mapping or patsy.EvalEnvironment
+            Where to look up names that are not columns: that many frames above the caller, or -1
+            for nowhere.
+
+        Returns
+        -------
+        GACM
+        """
+        if eval_env is None or isinstance(eval_env, numbers.Integral):
+            depth = eval_env or 0
+            eval_env = {} if depth < 0 else patsy.EvalEnvironment.capture(depth, reference=1)
+        caller = getattr(eval_env, "namespace", eval_env)
+        table = as_table(data)
+        parsed, snps = parse_formula(formula, table, caller, snps)
+        per_row = _per_row(offset, exposure, var_weights, freq_weights)
+        model = cls.__new__(cls)
+        model._attach(prepare(parsed, table, snps, caller, family, per_row, id, missing, subset))
+        return model
+
+    @property
+    def snp_names(self) -> list[str]:
+        return list(self._data().names)
+
+    def design(self, snps: Any, *, full: bool = False, standardize: bool = False) -> pd.DataFrame:
+        """The dense design of a few SNPs: each one times 1 and every modifier column.
+
+        Parameters
+        ----------
+        snps : str or list of str
+            The SNPs' names.
+        full : bool
+            Put the intercept, covariates and main effects first. A GLM on the full design is the
+            first step of the estimate, without its prior.
+        standardize : bool
+            Give the SNPs' columns as selection penalizes them: SNPs centred and scaled, rough
+            spline columns scaled down. By default SNPs are as given, missing calls imputed.
+
+        Returns
+        -------
+        DataFrame
+            A row for each person used, with columns named as in ``params``.
+        """
+        prepared = self._data()
+        workspace, columns = prepared.workspace, prepared.locate(snps, "design")
+        bases = workspace.bases(workspace.selection_knots if standardize else workspace.first_knots)
+        names = prepared.layout.names(bases, list(prepared.names[columns]))
+        require_memory(3 * len(names) * len(self.endog), "This design", "Ask for fewer SNPs.")
+        values = prepared.layout.design(workspace.columns, bases, prepared.snps.raw(columns))
+        start = len(prepared.layout.names(bases, []))
+        if standardize:
+            values[:, start:] = prepared.problem().operator.columns(columns)
+        table = pd.DataFrame(values, index=prepared.sample.labels, columns=names)
+        return table if full else table.iloc[:, start:]
+
+    def fit(
+        self,
+        method: str = "adaptive",
+        criterion: str = "evidence",
+        selected: Any = None,
+        *,
+        force: Any = None,
+        search: bool | None = None,
+        nu: float = Settings.nu,
+        folds: int = Settings.folds,
+        seed: int | None = Settings.seed,
+        max_selected: int = Settings.max_selected,
+        prior_scale: float | None = PRIOR_SCALE,
+        knots: str = "bic",
+        oracle: Any = None,
+        maxiter: int = Settings.maxiter,
+        tol: float = Settings.tol,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> GACMResults:
+        """Select SNPs, and estimate how their effects vary.
+
+        Parameters
+        ----------
+        method : {"adaptive", "group"}
+            The group lasso followed by the adaptive group lasso, or the first alone.
+        criterion : {"evidence", "ebic", "bic", "cv"}
+            What chooses among the sets on the path: the log marginal likelihood with a prior that
+            allows for the number of SNPs, the paper's extended BIC, the BIC, or cross-validated
+            deviance.
+        selected : list of str, optional
+            Skip selection and fit these SNPs.
+        force : list of str, optional
+            SNPs that are always in the model, unpenalized.
+        search : bool, optional
+            Finish by adding, dropping and swapping single SNPs while the evidence rises. On by
+            default for the adaptive method with the evidence criterion.
+        nu : float
+            The weight of the number of SNPs in the extended BIC, from 0 to 1.
+        folds : int
+            The number of folds for ``criterion="cv"``.
+        seed : int, optional
+            Draws those folds. Nothing else in a fit is random.
+        max_selected : int
+            The most SNPs that selection may choose; reaching it gives a warning.
+        prior_scale : float or None
+            The SD, in logits or their like, of the weak Gaussian prior that keeps the estimate
+            finite. None gives the paper's unpenalized refit. It does not change the selection.
+        knots : {"bic", "paper", "first"}
+            How the second step chooses each environment's knots: by BIC on the degrees of freedom
+            that it fits, by the BIC as printed, or not at all, keeping the first step.
+        oracle : Truth, optional
+            A simulated study's ``truth``, for the oracle estimate: each environment's curves are
+            fitted with the true value of everything else as the offset.
+        maxiter : int
+            The most sweeps of the group lasso at one penalty.
+        tol : float
+            Its largest optimality gap, as a fraction of the penalty.
+        n_jobs : int, optional
+            Threads for matrix products; -1 for all cores. By default one for small studies, and
+            the linear algebra library's choice for large ones.
+        progress : bool
+            Show a progress bar on long work, on a terminal.
+
+        Returns
+        -------
+        GACMResults
+        """
+        if search is None:
+            search = (method, criterion) == ("adaptive", "evidence")
+        settings = Settings(method, criterion, search, nu, folds, seed, max_selected, maxiter, tol)
+        check_choice("knots", knots, ["bic", "paper", "first"])
+        if prior_scale is not None and not 0 < prior_scale < np.inf:
+            raise ValueError(
+                f"prior_scale must be positive, or None for no prior, not {prior_scale}."
+            )
+        if oracle is not None and not hasattr(oracle, "_offsets"):
+            raise TypeError("oracle must be the truth of a study from gacm_sm.datasets.")
+        prepared = self._data()
+        with blas_threads(n_jobs, prepared.size):
+            forced, notes = prepared.usable(force, "force")
+            if selected is None:
+                outcome, more = run_selection(prepared, forced, settings, progress)
+                chosen = np.union1d(outcome.steps[outcome.chosen].snps, forced)
+                selection = Selection(prepared, chosen, forced, settings, outcome)
+            else:
+                given = prepared.names[np.append(prepared.locate(selected, "selected"), forced)]
+                chosen, more = prepared.usable(given, "selected")
+                selection = Selection(prepared, chosen, forced, None, None)
+            estimates, fitted = estimate(prepared, chosen, prior_scale, knots, oracle, notes + more)
+        return self._results(estimates, selection, fitted)
+
+    def path(
+        self,
+        lambdas: Any = None,
+        weights: Any = None,
+        *,
+        maxiter: int = Settings.maxiter,
+        tol: float = Settings.tol,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> Path:
+        """The group lasso path alone.
+
+        It minimizes ``deviance / (2 n) + lambda * sum_l weights[l] * norm(coef_l)`` on the columns
+        of ``design(snps, full=True, standardize=True)``. The intercept, covariates and main
+        effects are not penalized, unless they have no finite fit; then they get a weak prior.
+
+        Parameters
+        ----------
+        lambdas : array_like, optional
+            The penalties. By default 50, evenly in the logarithm from the largest at which a SNP
+            enters to a hundredth of it, stopping once 100 SNPs are in.
+        weights : array_like or Series, optional
+            One for each SNP, 1 by default. Zero forces a SNP in and infinity keeps it out.
+        maxiter, tol, n_jobs, progress
+            As in :meth:`fit`.
+
+        Returns
+        -------
+        Path
+            With ``lambdas``, ``table``, ``coefs``, ``norms`` and ``linear_predictor``.
+        """
+        settings, prepared = Settings(maxiter=maxiter, tol=tol), self._data()
+        with blas_threads(n_jobs, prepared.size):
+            return trace_path(prepared, lambdas, weights, settings.maxiter, settings.tol, progress)
+
+    def _attach(self, prepared: Prepared) -> None:
+        workspace, layout = prepared.workspace, prepared.layout
+        bases = workspace.bases(workspace.first_knots)
+        exog = layout.design(workspace.columns, bases, np.empty((0, len(workspace.share))))
+        self._describe(layout, prepared.family, prepared, exog, layout.names(bases, []))
+
+    def _describe(
+        self, layout: Any, family: Any, prepared: Prepared | None, exog: Any, names: pd.Index
+    ) -> None:
+        """Give statsmodels the arrays and names that it looks for in a model."""
+        labels = [0] if prepared is None else prepared.sample.labels
+        y = [0.0] if prepared is None else prepared.sample.outcome.y
+        super().__init__(
+            pd.Series(y, index=labels, name=" + ".join(layout.formula.outcome)),
+            pd.DataFrame(exog, index=labels, columns=names),
+            hasconst=True,
+        )
+        self._prepared, self.family = prepared, family
+        self.formula = layout.formula.text or None
+        self.env_names = [env.name for env in layout.environments]
+        if prepared is None:
+            self.endog = self.exog = self.data.endog = self.data.exog = None
+
+    @classmethod
+    def _for_results(cls, estimates: Estimates, fitted: Fitted | None) -> "GACM":
+        """A model of their own for each results, so that a second fit cannot disturb the first."""
+        layout, model = estimates.layout, cls.__new__(cls)
+        if fitted is None:
+            prepared, exog = None, np.zeros((1, len(estimates.params)))
+        else:
+            prepared = fitted.prepared
+            exog = layout.design(prepared.workspace.columns, estimates.bases, fitted.snps)
+        model._describe(layout, estimates.family, prepared, exog, estimates.names)
+        return model
+
+    @classmethod
+    def _results(
+        cls, estimates: Estimates, selection: Selection, fitted: Fitted | None
+    ) -> GACMResults:
+        """Results from their parts, fresh or loaded."""
+        return GACMResults(cls._for_results(estimates, fitted), estimates, selection, fitted)
+
+    def _data(self) -> Prepared:
+        if self._prepared is None:
+            raise ValueError("remove_data() took this model's data out. Make the model again.")
+        return self._prepared
+
+
+def _per_row(offset: Any, exposure: Any, var_weights: Any, freq_weights: Any) -> dict[str, Any]:
+    return {
+        "offset": offset,
+        "exposure": exposure,
+        "var_weights": var_weights,
+        "freq_weights": freq_weights,
+    }

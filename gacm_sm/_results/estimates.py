@@ -1,0 +1,127 @@
+"""What a fit found, on the user's scale. Nothing here has a row per person."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gacm_sm._design.basis import CurveBasis
+from gacm_sm._design.layout import Layout
+from gacm_sm._design.modifiers import Environment
+from gacm_sm._messages import counted, listing, suggestion, warn
+from gacm_sm._typing import Floats
+
+_GRID = 101
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Parameters are in ``Layout.design``'s order. ``averages`` are the covariates' sample means,
+    then the linear modifiers'. ``p_varying`` has a row per SNP and a column per modifier."""
+
+    layout: Layout
+    family: Any
+    sources: dict[str, str | None]
+    bases: list[CurveBasis]
+    variants: pd.DataFrame
+    n_snps: int
+    params: Floats
+    cov: Floats
+    averages: Floats
+    p_varying: Floats
+    statistics: dict[str, float]
+    event: str | None
+    converged: bool
+    notes: list[str]
+
+    @property
+    def selected(self) -> list[str]:
+        return list(self.variants.index)
+
+    @property
+    def names(self) -> pd.Index:
+        return self.layout.names(self.bases, self.selected)
+
+    def block(self, snp: str | None) -> np.ndarray:
+        """The parameters of one SNP, or with None of the intercept and main effects."""
+        q = len(self.layout.kept)
+        width = (len(self.params) - q) // (len(self.variants) + 1)
+        if snp is None:
+            return np.append(0, q + np.arange(1, width))
+        if snp not in self.selected:
+            raise ValueError(
+                f"SNP {snp!r} is not in this fit, which holds "
+                f"{listing(self.selected) or 'no SNPs'}. To estimate its curves, fit with "
+                f"force=[{snp!r}]."
+            )
+        return q + width * (self.selected.index(snp) + 1) + np.arange(width)
+
+    def average(self, snp: str | None) -> Floats:
+        """The contrast of a SNP's effect averaged over the sample; with None, of the baseline."""
+        q, block = len(self.layout.kept), self.block(snp)
+        contrast = np.zeros(len(self.params))
+        contrast[block[0]] = 1.0
+        contrast[block[len(block) - len(self.averages[q:]) :]] = self.averages[q:]
+        if snp is None:
+            contrast[1 : q + 1] = self.averages[:q]
+        return contrast
+
+    def curve(self, snp: str | None, env: Any, x: Any, total: bool) -> tuple[Floats, Floats]:
+        """The points of a curve, and a contrast for each."""
+        k, points, inner = self.points(env, x)
+        start = 1 + sum(len(basis.scales) for basis in self.bases[:k])
+        values = self.bases[k](inner)
+        contrasts = np.zeros((len(points), len(self.params)))
+        contrasts[:, self.block(snp)[start : start + values.shape[1]]] = values
+        return points, contrasts + self.average(snp) if total else contrasts
+
+    def points(self, env: Any, x: Any) -> tuple[int, Floats, Floats]:
+        """An environment's place, its points in the user's units, and the same for its splines."""
+        k, environment = self._find(env)
+        # An environment such as np.log(dbp) answers to its expression too, in those units.
+        transformed = env == environment.expression and env != environment.name
+        if x is None:
+            points = np.linspace(*environment.shown, _GRID)
+            if transformed:
+                ends = environment.from_shown(points)
+                points = np.linspace(ends.min(), ends.max(), _GRID)
+        else:
+            points = np.atleast_1d(np.asarray(x, dtype=np.float64))
+            if points.ndim != 1 or not np.isfinite(points).all():
+                raise ValueError("x must be a list of finite values of the environment.")
+        inner = points if transformed else environment.from_shown(points)
+        warn_of_extrapolation([environment], [inner])
+        return k, points, inner
+
+    def standard_errors(self, contrasts: Floats) -> Floats:
+        return np.sqrt(np.maximum(np.einsum("ij,ij->i", contrasts @ self.cov, contrasts), 0.0))
+
+    def _find(self, env: Any) -> tuple[int, Environment]:
+        environments = self.layout.environments
+        for k, environment in enumerate(environments):
+            if env in (environment.name, environment.expression, k):
+                return k, environment
+        names = [environment.name for environment in environments]
+        if env in self.layout.modifiers:
+            raise ValueError(
+                f"{env!r} is a linear modifier: its slopes are in params, not a curve."
+            )
+        raise ValueError(
+            f"{env!r} is not an environment of this model, which has "
+            f"{listing(names, 10) or 'none'}.{suggestion(env, names)}"
+        )
+
+
+def warn_of_extrapolation(environments: list[Environment], x: list[Floats]) -> None:
+    """One warning for all the environments that have values beyond their curves."""
+    found = [
+        f"{counted(count, 'value')} of {env.name!r} outside {env.shown[0]:.4g} to {env.shown[1]:.4g}"
+        for env, values in zip(environments, x, strict=True)
+        if (count := env.beyond(values))
+    ]
+    if found:
+        warn(
+            f"Extrapolating: {'; '.join(found)}. Beyond the range that was fitted, each curve is "
+            "held at its value at the nearest end."
+        )

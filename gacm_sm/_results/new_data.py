@@ -1,0 +1,207 @@
+"""The design of the people to predict for."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gacm_sm._design.people import SnpInput, match_people, resolve_snps
+from gacm_sm._design.sample import Sample, per_row_values, total_offset
+from gacm_sm._design.variables import (
+    Variables,
+    as_table,
+    column_of,
+    missing_by_variable,
+    refuse_numbers_as_text,
+    take_rows,
+)
+from gacm_sm._design.variants import match_variants
+from gacm_sm._messages import counted, listing, warn
+from gacm_sm._results.estimates import Estimates, warn_of_extrapolation
+from gacm_sm._results.estimation import Fitted
+from gacm_sm._typing import Floats, Ints
+
+# Rows are taken for the fitted people's if strangers would match so well less often than this.
+_COINCIDENCE = 0.01
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """``design`` and ``offset`` cover the ``complete`` ones among the rows of ``index``."""
+
+    index: pd.Index
+    complete: Ints
+    design: Floats
+    offset: Floats
+
+    def spread(self, values: Floats) -> Floats:
+        """A value for every row, NaN for the incomplete."""
+        result = np.full(len(self.index), np.nan)
+        result[self.complete] = values
+        return result
+
+
+def new_rows(
+    estimates: Estimates, fitted: Fitted | None, data: Any, snps: Any, per_row: dict[str, Any]
+) -> NewRows:
+    """For ``data`` and ``snps``; where one is None, the fitted people's stands in."""
+    if data is None:
+        if fitted is None:
+            raise ValueError("remove_data() took out the fitted people. Pass data and snps.")
+        return _fitted_people(estimates, fitted, snps, per_row)
+    table = _table(estimates, data)
+    layout = estimates.layout
+    variables: Variables = {name: column_of(table, name) for name in layout.needs}
+    offsets = _offsets(estimates, table, per_row)
+    known = np.ones(len(table), dtype=bool)
+    for absent in (missing_by_variable(variables) | missing_by_variable(offsets)).values():
+        known &= ~absent
+
+    values = np.empty((0, np.count_nonzero(known)))
+    if estimates.selected:
+        source, rows = _find_genotypes(estimates, fitted, table, snps)
+        if lost := np.count_nonzero(known & (rows < 0)):
+            warn(f"Found no genotypes for {counted(lost, 'row')}, whose prediction is NaN.")
+        known &= rows >= 0
+        values = _read(estimates, source, rows[known])
+    complete = np.flatnonzero(known)
+    if not len(complete):
+        return NewRows(table.index, complete, np.empty((0, len(estimates.params))), np.empty(0))
+    variables = _like_the_fit(estimates, take_rows(variables, complete))
+    columns = layout.columns(variables, len(complete))
+    warn_of_extrapolation(layout.environments, columns.x)
+    design = layout.design(columns, estimates.bases, values)
+    given = {name: series.to_numpy()[complete] for name, series in offsets.items()}
+    return NewRows(
+        table.index, complete, design, total_offset(given, estimates.family, len(design))
+    )
+
+
+def _fitted_people(
+    estimates: Estimates, fitted: Fitted, snps: Any, per_row: dict[str, Any]
+) -> NewRows:
+    sample, values = fitted.prepared.sample, fitted.snps
+    if any(given is not None for given in per_row.values()):
+        raise ValueError("offset and exposure go with data. Pass data too.")
+    if snps is not None and estimates.selected:
+        source = resolve_snps(snps, pd.DataFrame())
+        by_position = source.index is None and (sample.ids is None or not source.labelled)
+        if by_position and len(source.genotypes) == len(sample.rows):
+            rows = np.arange(len(sample.rows))
+        else:
+            ids = sample.ids if source.labelled else None
+            rows = match_people(source, sample.index, ids)[sample.rows]
+        if (rows < 0).any():
+            raise ValueError(f"snps lacks the fitted rows {listing(sample.labels[rows < 0])}.")
+        values = _read(estimates, source, rows)
+    design = estimates.layout.design(fitted.prepared.workspace.columns, estimates.bases, values)
+    return NewRows(sample.labels, np.arange(len(design)), design, sample.offset)
+
+
+def _table(estimates: Estimates, data: Any) -> pd.DataFrame:
+    needs = estimates.layout.needs
+    if not isinstance(data, np.ndarray | list):
+        return as_table(data)
+    values = np.asarray(data)
+    values = (
+        values.reshape(-1, 1) if values.ndim == 1 and len(needs) == 1 else np.atleast_2d(values)
+    )
+    if values.shape[1] != len(needs):
+        raise ValueError(
+            f"An array of data needs the columns {listing(needs, 20)}, in that order, and this one "
+            f"has {values.shape[1]}. A DataFrame may have them in any order."
+        )
+    return pd.DataFrame(values, columns=needs)
+
+
+def _offsets(estimates: Estimates, table: pd.DataFrame, per_row: dict[str, Any]) -> Variables:
+    offsets = {}
+    for name, given in per_row.items():
+        if given is None and name in estimates.sources:
+            given = estimates.sources[name]
+            if given not in table.columns:
+                neutral = 1 if name == "exposure" else 0
+                raise ValueError(
+                    f"The model has an {name}, so a prediction needs one. Pass {name}=, with "
+                    f"{neutral} to leave it out."
+                )
+        if given is not None:
+            offsets[name] = per_row_values(name, given, table)
+    return offsets
+
+
+def _like_the_fit(estimates: Estimates, variables: Variables) -> Variables:
+    """Categories as the fit knew them, whichever of them these rows happen to have."""
+    for name, values in variables.items():
+        dtype = estimates.layout.categories.get(name)
+        if dtype is not None:
+            if unseen := [v for v in values.unique() if v not in dtype.categories]:
+                raise ValueError(
+                    f"Column {name!r} holds {listing(unseen)}, which the fit never saw; it knows "
+                    f"{listing(dtype.categories, 10)}. Recode or leave out those rows."
+                )
+            variables[name] = values.astype(object).astype(dtype)
+        elif isinstance(values.dtype, pd.CategoricalDtype):
+            variables[name] = values.astype(object).infer_objects()
+    refuse_numbers_as_text(estimates.layout.formula.env, variables)
+    return variables
+
+
+def _find_genotypes(
+    estimates: Estimates, fitted: Fitted | None, table: pd.DataFrame, snps: Any
+) -> tuple[SnpInput, Ints]:
+    id_column = estimates.sources.get("id")
+    ids = column_of(table, id_column) if id_column in table.columns else None
+    if snps is None and estimates.variants["id"].isin(table.columns).any():
+        snps = list(
+            table.columns[table.columns.isin([*estimates.variants["id"], *estimates.selected])]
+        )
+    if snps is not None:
+        source = resolve_snps(snps, table)
+        if id_column is not None and ids is None and source.labelled and source.index is None:
+            raise ValueError(f"The model joins on IDs, so the data need the column {id_column!r}.")
+        return source, match_people(source, table.index, ids if source.labelled else None, True)
+    if fitted is not None:
+        sample = fitted.prepared.sample
+        source = SnpInput(sample.genotypes)
+        if ids is not None:
+            return source, match_people(source, table.index, ids, allow_repeats=True)
+        if (rows := _same_people(sample, table)) is not None:
+            return source, sample.genotype_rows[rows]
+    raise ValueError(
+        f"The data lack the selected SNP {listing(estimates.selected, 20)}. Pass these people's "
+        "genotypes as snps=."
+    )
+
+
+def _same_people(sample: Sample, table: pd.DataFrame) -> Ints | None:
+    """The rows' places in the model's data. Labels alone prove nothing: any table has a row 0."""
+    if table.index.equals(sample.index):
+        rows = np.arange(len(table))
+    elif sample.index.is_unique and table.index.isin(sample.index).all():
+        rows = sample.index.get_indexer(table.index)
+    else:
+        return None
+    log_chance = 0.0
+    for name, values in sample.table.items():
+        if isinstance(values, pd.Series) and name in table.columns:
+            both = pd.concat([values.astype(object), column_of(table, name).astype(object)])
+            codes = pd.factorize(both, use_na_sentinel=False)[0]
+            old, new = codes[: len(values)], codes[len(values) :]
+            if (old[rows] == new).all():
+                log_chance += np.log(np.bincount(old)[old[np.unique(rows)]] / len(old)).sum()
+    return rows if log_chance <= np.log(_COINCIDENCE) else None
+
+
+def _read(estimates: Estimates, source: SnpInput, rows: Ints) -> Floats:
+    """The selected SNPs, a row each, counting the fit's alleles."""
+    columns, swapped = match_variants(estimates.variants, estimates.n_snps, source)
+    values = source.genotypes._read(rows, columns).T
+    if np.isinf(values).any():
+        infinite = np.array(estimates.selected)[np.isinf(values).any(axis=1)]
+        raise ValueError(f"SNP {listing(infinite)} holds infinite values. Set them to NaN.")
+    values[swapped] = 2 - values[swapped]
+    if calls := np.count_nonzero(np.isnan(values)):
+        warn(f"Imputed {counted(calls, 'missing call')} with the SNP's mean in the fit.")
+    return np.where(np.isnan(values), estimates.variants["mean"].to_numpy()[:, None], values)

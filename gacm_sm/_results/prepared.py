@@ -1,0 +1,186 @@
+"""A model's data, checked and ready: what the model and its results share."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod import families
+
+from gacm_sm._design import code
+from gacm_sm._design.formula import Formula
+from gacm_sm._design.layout import Layout, learn_layout
+from gacm_sm._design.people import resolve_snps
+from gacm_sm._design.sample import Sample, build_sample, column_behind
+from gacm_sm._fitting.problem import Problem
+from gacm_sm._fitting.response import Response
+from gacm_sm._fitting.workspace import Workspace
+from gacm_sm._genotypes.screening import Screening
+from gacm_sm._genotypes.standardized import StandardizedGenotypes
+from gacm_sm._messages import counted, listing, suggestion, warn
+from gacm_sm._typing import Floats, Ints
+
+_MISSING_CODES = (-9, -127)
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """The genotypes are read on first use, so a saved model opens without its files.
+
+    ``sources`` says in which column new data hold the "id", "offset" and "exposure": None where
+    values were given, and no entry where the model has none.
+    """
+
+    sample: Sample
+    layout: Layout
+    family: Any
+    sources: dict[str, str | None]
+    notes: list[str]
+
+    @cached_property
+    def workspace(self) -> Workspace:
+        sample = self.sample
+        weights = sample.var_weights * sample.outcome.trials
+        response = Response(sample.outcome.y, self.family, weights, sample.frequency, sample.offset)
+        columns = self.layout.columns(sample.variables, len(sample.rows))
+        return Workspace(self.layout, columns, response)
+
+    @cached_property
+    def snps(self) -> StandardizedGenotypes:
+        sample = self.sample
+        rows = sample.genotype_rows[sample.rows]
+        return StandardizedGenotypes(sample.genotypes, rows, sample.frequency)
+
+    @cached_property
+    def screening(self) -> Screening:
+        return self.workspace.screen(self.snps)
+
+    @property
+    def names(self) -> pd.Index:
+        return self.sample.genotypes.variants.index
+
+    @property
+    def size(self) -> int:
+        return len(self.sample.rows) * len(self.names)
+
+    def problem(self, forced: Ints | None = None) -> Problem:
+        forced = np.empty(0, dtype=np.intp) if forced is None else forced
+        return self.workspace.problem(self.snps, self.screening, forced)
+
+    def locate(self, names: Any, option: str) -> Ints:
+        """The columns of some named SNPs, each once."""
+        wanted = list(dict.fromkeys(map(str, [names] if np.isscalar(names) else names)))
+        found = self.names.get_indexer(wanted)
+        if absent := [name for name, j in zip(wanted, found, strict=True) if j < 0]:
+            raise ValueError(
+                f"{option} names {listing(absent)}, which is not among the SNPs."
+                + (suggestion(absent[0], self.names) or f" They are {listing(self.names, 3)}.")
+            )
+        return found
+
+    def usable(self, names: Any, option: str) -> tuple[Ints, list[str]]:
+        """Those of the named SNPs that can be fitted together, with a warning for the others."""
+        kept: dict[int, int] = {}
+        notes = []
+        for j in self.locate([] if names is None else names, option):
+            twin = int(self.screening.twin[j])
+            reason = self.screening.unusable.get(j)
+            if reason is None and twin in kept:
+                reason = f"aliased: identical to {self.names[kept[twin]]!r}"
+            if reason is None:
+                kept[twin] = j
+            else:
+                notes.append(f"SNP {self.names[j]!r} of {option}= was left out: {reason}.")
+                warn(notes[-1])
+        return np.array(list(kept.values()), dtype=np.intp), notes
+
+    def genotype_notes(self) -> list[str]:
+        """Count what was imputed or renamed, and warn of codes for missing taken as values."""
+        moments, notes = self.snps.moments, []
+        if calls := int(moments.missing[moments.missing < self.snps.n].sum()):
+            snps = np.count_nonzero((moments.missing > 0) & (moments.missing < self.snps.n))
+            notes.append(
+                f"Imputed {counted(calls, 'missing call')} in {counted(snps, 'SNP')} with the mean."
+            )
+        if repeats := np.count_nonzero(self.sample.genotypes.variants["id"] != self.names):
+            notes.append(f"Numbered {counted(repeats, 'repeated SNP name')}, as in 'name#2'.")
+        coded = np.isin(moments.low, _MISSING_CODES) & (moments.high <= 2)
+        if coded.any():
+            notes.append(
+                f"SNP {listing(self.names[coded])} holds {moments.low[coded][0]:g}, which was used "
+                "as a value. If it marks a missing call, set it to NaN."
+            )
+            warn(notes[-1])
+        return notes
+
+    def variants(self, snps: Ints) -> pd.DataFrame:
+        """The variant table of some SNPs, with what prediction and the summary need."""
+        table, moments = self.sample.genotypes.variants, self.snps.moments
+        return table.iloc[snps].assign(
+            column=snps,
+            namesakes=table["id"].map(table["id"].value_counts()).to_numpy()[snps],
+            mean=moments.mean[snps],
+            frequency=self._frequencies(snps),
+            missing=moments.missing[snps],
+        )
+
+    def _frequencies(self, snps: Ints) -> Floats:
+        """Allele frequencies where the columns are 0/1/2 or -1/0/1 genotypes, else NaN."""
+        moments = self.snps.moments
+        varies = moments.sd > 0
+        has_alleles = self.sample.genotypes.variants["counted"].notna().any()
+        for low in (0, -1):
+            within = (moments.low >= low) & (moments.high <= low + 2)
+            # Columns of 0 and 1 alone are more likely exposures than genotypes.
+            reaches = has_alleles or (moments.high[within] - moments.low[within] > 1).any()
+            if reaches and within[varies].sum() >= 0.9 * varies.sum():
+                return np.where(within, (moments.mean - low) / 2, np.nan)[snps]
+        return np.full(len(snps), np.nan)
+
+
+def prepare(
+    formula: Formula,
+    data: pd.DataFrame,
+    snps: Any,
+    caller: Mapping[str, Any],
+    family: Any,
+    per_row: dict[str, Any],
+    id: str | None = None,
+    missing: str = "drop",
+    subset: Any = None,
+) -> Prepared:
+    """Check all the input, read the genotypes once, and note what was changed."""
+    family = _own_copy(family)
+    sample, scope = build_sample(
+        formula, data, resolve_snps(snps, data), caller, family, per_row, id, missing, subset
+    )
+    used = (name for piece in formula.predictors for name in code.values_in(piece))
+    needs = [name for name in dict.fromkeys(used) if name in sample.table]
+    layout, notes = learn_layout(formula, sample.variables, sample.frequency, scope, needs)
+    sources = {
+        name: column_behind(per_row[name], data)
+        for name in ("offset", "exposure")
+        if per_row[name] is not None
+    }
+    if id is not None:
+        sources["id"] = id
+    prepared = Prepared(sample, layout, family, sources, sample.notes + notes)
+    prepared.notes.extend(prepared.genotype_notes())
+    return prepared
+
+
+def _own_copy(family: Any) -> Any:
+    if family is None:
+        return families.Gaussian()
+    if not isinstance(family, families.Family):
+        raise TypeError(
+            f"family must be a statsmodels family, such as sm.families.Binomial(), not {family!r}."
+        )
+    family = copy.deepcopy(family)
+    if isinstance(family, families.Binomial):
+        # A GLM with a two-column outcome leaves its trials behind in the family.
+        family.n = 1
+    return family

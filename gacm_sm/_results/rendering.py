@@ -1,0 +1,106 @@
+"""A statsmodels ``Summary`` in which the user's names stay text, whatever the format."""
+
+import csv
+import html
+import io
+import re
+import textwrap
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+_WIDTH = 78
+_LATEX = {
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
+    "<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}", "*": "{*}",
+} | {character: "\\" + character for character in "#$%&_{}"}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A table of text. ``aligns`` has "l" or "r" for each column."""
+
+    rows: list[list[str]]
+    aligns: str
+    headers: list[str] | None = None
+    title: str = ""
+
+    def table(self, escape: Callable[[str], str] = str, width: int = 0) -> SimpleTable:
+        lines = [*self.rows, *([self.headers] if self.headers else [])]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        spare = max(0, width - sum(widths) - 2 * (len(widths) - 1))
+        widths = [w + (spare + j) // len(widths) for j, w in enumerate(widths)]
+        plain = {"data_fmts": ["%s"], "data_aligns": self.aligns, "header_align": "r"}
+        table = SimpleTable(
+            [[escape(cell) for cell in row] for row in self.rows],
+            headers=self.headers and [escape(cell) for cell in self.headers],
+            title=escape(self.title),
+            txt_fmt={**plain, "colsep": "  ", "colwidths": widths, "table_dec_below": ""},
+            html_fmt=plain,
+            ltx_fmt={**plain, "replacements": {}, "stub": "%s", "header": r"\textbf{%s}"},
+        )
+        if self.headers:
+            for cell, align in zip(table[0], self.aligns, strict=True):
+                cell._fmt = {"header_align": align}
+        return table
+
+
+class GACMSummary(Summary):
+    """statsmodels escapes nothing in HTML or CSV, and only part of LaTeX."""
+
+    def __init__(self, grids: list[Grid], notes: list[str]) -> None:
+        super().__init__()
+        self._grids, self._notes = grids, notes
+        width = max(_WIDTH, *(len(str(grid.table()).splitlines()[-1]) for grid in grids))
+        self.tables = [grid.table(width=width) for grid in grids]
+        self._rule = "=" * width
+        self.extra_txt = "\n".join(
+            textwrap.fill(
+                f"[{k}] {note}", width, subsequent_indent="    ", break_on_hyphens=False,
+                break_long_words=False,
+            )
+            for k, note in enumerate(notes, 1)
+        )  # fmt: skip
+
+    def add_extra_txt(self, etext: list[str]) -> None:
+        self._notes = [*self._notes, *etext]
+        self.extra_txt = "\n".join([self.extra_txt, *etext])
+
+    def as_text(self) -> str:
+        body = f"\n{self._rule}\n\n".join(table.as_text() for table in self.tables)
+        lines = f"{body}\n{self._rule}\n\nNotes:\n{self.extra_txt}".splitlines()
+        return "\n".join(line.rstrip() for line in lines)
+
+    def as_html(self) -> str:
+        tables = [grid.table(html.escape).as_html() for grid in self._grids]
+        notes = "".join(f"<li>{html.escape(note)}</li>\n" for note in self._notes)
+        return "\n".join([*tables, f"<ol>\n{notes}</ol>"])
+
+    def as_latex(self) -> str:
+        parts = []
+        for grid in self._grids:
+            parts.append(rf"\begin{{center}}\textbf{{{_latex(grid.title)}}}\end{{center}}")
+            parts.append(grid.table(_latex).as_latex_tabular())
+        notes = [rf"\item {_latex(note)}" for note in self._notes]
+        return "\n".join([*parts, r"\begin{enumerate}", *notes, r"\end{enumerate}"])
+
+    def as_csv(self) -> str:
+        rows: list[list[str]] = []
+        for grid in self._grids:
+            rows += [[grid.title], *([grid.headers] if grid.headers else []), *grid.rows, []]
+        rows += [[note] for note in self._notes]
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows([map(_inert, row) for row in rows])
+        return text.getvalue()
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in text)
+
+
+def _inert(cell: str) -> str:
+    """A spreadsheet runs a cell that starts like a formula, unless a quote goes first."""
+    number = re.fullmatch(r"-?\d[\d,]*(\.\d*)?(e[-+]\d+)?|-", cell)
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) and not number else cell

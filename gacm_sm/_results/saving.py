@@ -1,0 +1,90 @@
+"""The saved form of a fit: a pickle that names this package's records, not where they live.
+
+Files refer to ``restore`` and ``blank`` here and to the model's class, so those never move. Any
+other class can be moved or renamed as long as ``_KINDS`` follows it. A change to the fields of one needs a new
+``FORMAT`` and a step in ``restore`` that upgrades the older state.
+"""
+
+import dataclasses
+import io
+import pickle
+from typing import Any
+
+from gacm_sm._design.basis import CurveBasis
+from gacm_sm._design.formula import Formula, SplineOptions
+from gacm_sm._design.layout import Layout
+from gacm_sm._design.modifiers import Environment, Linear, TermSpace
+from gacm_sm._design.outcome import Outcome
+from gacm_sm._design.sample import Sample
+from gacm_sm._design.splines import SplineSpace
+from gacm_sm._design.terms import Scope, Terms
+from gacm_sm._fitting.selection import Settings
+from gacm_sm._genotypes.container import Genotypes
+from gacm_sm._genotypes.plink import BedSource
+from gacm_sm._genotypes.source import ArraySource
+from gacm_sm._results.estimates import Estimates
+from gacm_sm._results.estimation import Fitted
+from gacm_sm._results.prepared import Prepared
+from gacm_sm._results.selection import Selection
+
+FORMAT = 1
+_KINDS: dict[str, type] = {
+    "array_source": ArraySource,
+    "bed_source": BedSource,
+    "curve_basis": CurveBasis,
+    "environment": Environment,
+    "estimates": Estimates,
+    "fitted": Fitted,
+    "formula": Formula,
+    "genotypes": Genotypes,
+    "layout": Layout,
+    "linear": Linear,
+    "outcome": Outcome,
+    "prepared": Prepared,
+    "sample": Sample,
+    "scope": Scope,
+    "selection": Selection,
+    "settings": Settings,
+    "spline_options": SplineOptions,
+    "spline_space": SplineSpace,
+    "term_space": TermSpace,
+    "terms": Terms,
+}
+_NAMES = {kind: name for name, kind in _KINDS.items()}
+
+
+class _Packer(pickle.Pickler):
+    def reducer_override(self, obj: Any) -> Any:
+        if type(obj) not in _NAMES:
+            return NotImplemented
+        if isinstance(obj, Scope):
+            state = obj.__getstate__()
+        elif dataclasses.is_dataclass(obj):
+            # Only the fields: cached values are made again, and may hold people's data.
+            state = {field.name: getattr(obj, field.name) for field in dataclasses.fields(obj)}
+        else:
+            state = vars(obj)
+        return blank, (_NAMES[type(obj)],), state
+
+
+def pack(parts: tuple[Any, ...]) -> tuple[Any, ...]:
+    """What ``__reduce__`` returns for results made of the model's class and ``parts``."""
+    buffer = io.BytesIO()
+    _Packer(buffer, protocol=5).dump(parts)
+    return restore, (FORMAT, buffer.getvalue())
+
+
+def blank(name: str) -> Any:
+    """An empty record, for pickle to fill."""
+    return object.__new__(_KINDS[name])
+
+
+def restore(version: int, packed: bytes) -> Any:
+    """The results that ``pack`` was given."""
+    if version > FORMAT:
+        raise ValueError(
+            f"This model was saved in format {version}, and this gacm_sm reads up to {FORMAT}. "
+            "Upgrade gacm_sm."
+        )
+    model_class, *parts = pickle.loads(packed)
+    return model_class._results(*parts)

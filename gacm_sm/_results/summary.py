@@ -1,0 +1,138 @@
+"""What the summary says."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from gacm_sm._messages import counted, listing
+from gacm_sm._results.estimates import Estimates
+from gacm_sm._results.prediction import normal_quantile
+from gacm_sm._results.rendering import GACMSummary, Grid
+from gacm_sm._results.selection import Selection
+
+_METHODS = {"adaptive": "adaptive group lasso", "group": "group lasso"}
+
+
+def effects_table(estimates: Estimates) -> pd.DataFrame:
+    """A row per selected SNP."""
+    contrasts = np.reshape(
+        [estimates.average(snp) for snp in estimates.selected], (-1, len(estimates.params))
+    )
+    effect, se = contrasts @ estimates.params, estimates.standard_errors(contrasts)
+    table = estimates.variants[["chrom", "pos", "counted", "other", "frequency", "mean", "missing"]]
+    table = table.assign(effect=effect, se=se, p_effect=2 * stats.norm.sf(np.abs(effect / se)))
+    for name, pvalues in zip(estimates.layout.modifiers, estimates.p_varying.T, strict=True):
+        table[f"p_varying[{name}]"] = pvalues
+    return table
+
+
+def summarize(estimates: Estimates, selection: Selection, alpha: float) -> GACMSummary:
+    """The fit, the SNPs, the covariates and the notes."""
+    covariates = _covariate_grid(estimates, alpha)
+    grids = [_overview(estimates, selection), _snp_grid(estimates, alpha), covariates]
+    return GACMSummary(grids, _notes(estimates, selection, alpha))
+
+
+def _overview(estimates: Estimates, selection: Selection) -> Grid:
+    figures, settings = estimates.statistics, selection._settings
+    left = [
+        ("Dep. Variable:", " + ".join(estimates.layout.formula.outcome)),
+        ("Model Family:", type(estimates.family).__name__),
+        ("Link Function:", type(estimates.family.link).__name__),
+        ("Selection:", "none (SNPs given)" if settings is None else _METHODS[settings.method]),
+        ("Criterion:", "-" if settings is None else settings.criterion),
+        ("Converged:", str(estimates.converged)),
+        ("Event:", estimates.event) if estimates.event is not None else ("", ""),
+    ]
+    right = [
+        ("No. Observations:", f"{figures['nobs']:.0f}"),
+        ("No. SNPs:", f"{estimates.n_snps}"),
+        ("SNPs Selected:", f"{len(estimates.selected)}"),
+        ("Df Model (effective):", f"{figures['df_model']:.1f}"),
+        ("Log-Likelihood:", f"{figures['llf']:#.5g}".rstrip(".")),
+        ("Deviance:", f"{figures['deviance']:#.5g}".rstrip(".")),
+        ("Scale:", f"{figures['scale']:#.4g}".rstrip(".")),
+    ]
+    rows = [[*a, *b] for a, b in zip(left, right, strict=True)]
+    return Grid(rows, "lrlr", title="Generalized Additive Coefficient Model Results")
+
+
+def _snp_grid(estimates: Estimates, alpha: float) -> Grid:
+    table, modifiers = effects_table(estimates), estimates.layout.modifiers
+    if table.empty:
+        return Grid([["No SNP was selected."]], "l", title="Selected SNPs")
+    level = "frequency" if table["frequency"].notna().all() else "mean"
+    rows = []
+    for (name, snp), pvalues in zip(table.iterrows(), estimates.p_varying, strict=True):
+        varies = [
+            f"{modifiers[k]} (p={_pvalue(pvalues[k])})".replace("=<", "<")
+            for k in np.argsort(pvalues, kind="stable")
+            if pvalues[k] < alpha / len(modifiers)
+        ]
+        rows.append(
+            [
+                str(name),
+                "-" if pd.isna(snp["counted"]) else str(snp["counted"]),
+                f"{snp[level]:.3f}",
+                _number(snp["effect"]),
+                _number(snp["se"]),
+                _pvalue(snp["p_effect"]),
+                ", ".join(varies) or "-",
+            ]
+        )
+    headers = ["SNP", "allele", level[:4], "avg effect", "std err", "P>|z|", "varies with"]
+    return Grid(rows, "llrrrrl", headers, "Selected SNPs")
+
+
+def _covariate_grid(estimates: Estimates, alpha: float) -> Grid:
+    q, main = len(estimates.layout.kept), estimates.block(None)
+    linear = main[len(main) - (len(estimates.averages) - q) :]
+    names, z, rows = estimates.names, normal_quantile(alpha), []
+    for j in (*range(q + 1), *linear):
+        coef, se = estimates.params[j], np.sqrt(estimates.cov[j, j])
+        pvalue = _pvalue(2 * stats.norm.sf(abs(coef / se)))
+        limits = [_number(coef - z * se), _number(coef + z * se)]
+        rows.append([names[j], _number(coef), _number(se), f"{coef / se:.2f}", pvalue, *limits])
+    headers = ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    return Grid(rows, "lrrrrrr", headers, "Covariates")
+
+
+def _notes(estimates: Estimates, selection: Selection, alpha: float) -> list[str]:
+    layout = estimates.layout
+    notes = [
+        "Errors and p-values are conditional on the selection: they treat these SNPs as chosen in "
+        "advance, and are too optimistic if these data chose them."
+    ]
+    if estimates.selected:
+        notes.append(
+            "avg effect: the change in the linear predictor for one more counted allele (or unit), "
+            "averaged over the sample."
+        )
+        if layout.modifiers:
+            notes[-1] += (
+                f" varies with: Wald p < {alpha:g}/{len(layout.modifiers)}, among "
+                f"{', '.join(layout.modifiers)}."
+            )
+    if layout.environments:
+        names = ", ".join(env.name for env in layout.environments)
+        notes.append(f"Smooth main effects of {names} are in the model: see curve(None, env).")
+    for snp, proxies in selection.proxies().groupby("snp", sort=False):
+        notes.append(f"{snp} could stand for {listing(proxies['proxy'], 3)} (r2 >= 0.8).")
+    if len(dropped := selection.dropped):
+        reasons = dropped["reason"].str.replace(r"^aliased: .*", "identical to another", regex=True)
+        parts = [
+            f"{len(snps):,} {reason} ({listing(snps, 3)})"
+            for reason, snps in dropped["snp"].groupby(reasons, sort=False)
+        ]
+        notes.append(f"Dropped {counted(len(dropped), 'SNP')}: {'; '.join(parts)}.")
+    return notes + estimates.notes
+
+
+def _number(value: float) -> str:
+    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.3e}"
+
+
+def _pvalue(value: float) -> str:
+    if value < 1e-300:
+        return "<1e-300"
+    return f"{value:.3f}" if value >= 0.001 else f"{value:.0e}"
