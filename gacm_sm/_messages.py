@@ -6,6 +6,7 @@ import numbers
 import os
 import warnings
 from collections.abc import Iterable, Sequence
+from typing import SupportsFloat
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -25,9 +26,9 @@ def listing(names: Iterable[object], most: int = 5) -> str:
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 
 
-def counted(number: float, noun: str) -> str:
+def counted(number: SupportsFloat, noun: str) -> str:
     """'1 row', '2 rows'."""
-    return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
+    return f"{float(number):,.0f} {noun}{'' if number == 1 else 's'}"
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:

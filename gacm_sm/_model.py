@@ -11,7 +11,6 @@ from statsmodels.base.model import LikelihoodModel
 from gacm_sm._design.arrays import tabulate
 from gacm_sm._design.formula import SplineOptions, parse_formula
 from gacm_sm._design.variables import as_table
-from gacm_sm._fitting.problem import PRIOR_SCALE
 from gacm_sm._fitting.selection import Settings
 from gacm_sm._messages import check_choice
 from gacm_sm._results.estimates import Estimates
@@ -179,7 +178,7 @@ class GACM(LikelihoodModel):
         workspace, columns = prepared.workspace, prepared.locate(snps, "design")
         bases = workspace.bases(workspace.selection_knots if standardize else workspace.first_knots)
         names = prepared.layout.names(bases, list(prepared.names[columns]))
-        require_memory(3 * len(names) * len(self.endog), "This design", "Ask for fewer SNPs.")
+        require_memory(3 * len(names) * len(workspace.share), "This design", "Ask for fewer SNPs.")
         values = prepared.layout.design(workspace.columns, bases, prepared.snps.raw(columns))
         start = len(prepared.layout.names(bases, []))
         if standardize:
@@ -199,7 +198,7 @@ class GACM(LikelihoodModel):
         folds: int = Settings.folds,
         seed: int | None = Settings.seed,
         max_selected: int = Settings.max_selected,
-        prior_scale: float | None = PRIOR_SCALE,
+        prior_scale: float | str | None = "auto",
         knots: str = "bic",
         oracle: Any = None,
         maxiter: int = Settings.maxiter,
@@ -232,9 +231,11 @@ class GACM(LikelihoodModel):
             Draws those folds. Nothing else in a fit is random.
         max_selected : int
             The most SNPs that selection may choose; reaching it gives a warning.
-        prior_scale : float or None
-            The SD, in logits or their like, of the weak Gaussian prior that keeps the estimate
-            finite. None gives the paper's unpenalized refit. It does not change the selection.
+        prior_scale : "auto", float or None
+            The SD, in logits or their like, of the Gaussian prior that keeps the estimate finite.
+            "auto" is 2.5, narrowed for the SNPs' curves by the marginal likelihood when there are
+            under 50 observations for each coefficient. None gives the paper's unpenalized refit.
+            It does not change the selection.
         knots : {"bic", "paper", "first"}
             How the second step chooses each environment's knots: by BIC on the degrees of freedom
             that it fits, by the BIC as printed, or not at all, keeping the first step.
@@ -259,10 +260,9 @@ class GACM(LikelihoodModel):
             search = (method, criterion) == ("adaptive", "evidence")
         settings = Settings(method, criterion, search, nu, folds, seed, max_selected, maxiter, tol)
         check_choice("knots", knots, ["bic", "paper", "first"])
-        if prior_scale is not None and not 0 < prior_scale < np.inf:
-            raise ValueError(
-                f"prior_scale must be positive, or None for no prior, not {prior_scale}."
-            )
+        positive = isinstance(prior_scale, numbers.Real) and 0 < float(prior_scale) < np.inf
+        if not positive and prior_scale not in ("auto", None):
+            raise ValueError(f"prior_scale must be 'auto', positive or None, not {prior_scale!r}.")
         if oracle is not None and not hasattr(oracle, "_offsets"):
             raise TypeError("oracle must be the truth of a study from gacm_sm.datasets.")
         prepared = self._data()

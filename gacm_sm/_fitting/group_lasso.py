@@ -114,7 +114,7 @@ class GroupLasso:
 
 
 def _fit_unpenalized(problem: Problem) -> tuple[Floats, Floats, Floats]:
-    """The columns outside the penalty, their ridge, and their coefficients before any SNP enters."""
+    """The columns outside the penalty, their ridge, and their fit before any SNP enters."""
     null, dispersion = problem.null
     forced = problem.operator.columns(problem.forced)
     base = np.hstack([problem.base, forced])

@@ -13,10 +13,7 @@ from gacm_sm._design.operator import tensor_columns
 from gacm_sm._fitting.glm import (
     WIDE,
     GLMFit,
-    find_undetermined,
     fit_glm,
-    fit_intercept,
-    fit_with_prior,
 )
 from gacm_sm._fitting.problem import Block, base_columns
 from gacm_sm._fitting.response import Response
@@ -36,6 +33,13 @@ class Design:
         return Design(
             self.values[:, keep], self.precision[keep], self.snp[keep], self.modifier[keep]
         )
+
+    def narrowed(self, widths: Floats) -> "Design":
+        """With the prior SD of SNP l's curve in environment k multiplied by ``widths[l, k]``."""
+        curved = (self.snp >= 0) & (self.modifier >= 0) & (self.modifier < widths.shape[1])
+        precision = self.precision.copy()
+        precision[curved] /= widths[self.snp[curved], self.modifier[curved]] ** 2
+        return replace(self, precision=precision)
 
 
 def dense_design(covariates: Floats, blocks: list[Block], snps: Floats, prior_sd: float) -> Design:
@@ -89,6 +93,14 @@ class Plan:
     rule: str
     prior: bool
 
+    def narrowed(self, widths: Floats) -> "Plan":
+        """As ``Design.narrowed``, in both steps."""
+        candidates = [
+            [replace(option, design=option.design.narrowed(widths)) for option in options]
+            for options in self.candidates
+        ]
+        return replace(self, first=self.first.narrowed(widths), candidates=candidates)
+
 
 @dataclass(frozen=True)
 class Refit:
@@ -114,19 +126,6 @@ class TwoStep:
     @property
     def converged(self) -> bool:
         return self.first.converged and all(refit.converged for refit in self.refits if refit)
-
-
-def first_step(plan: Plan, response: Response) -> tuple[GLMFit, float, Bools]:
-    """Step one, its dispersion, and which coefficients the data leave undetermined."""
-    design = plan.first
-    start = np.zeros(len(design.precision))
-    start[0] = fit_intercept(response).coef[0]
-    fit, dispersion = fit_with_prior(response, design.values, design.precision, start)
-    undetermined = find_undetermined(response, design.values, fit)
-    if not plan.prior:
-        weakest = design.precision / WIDE**2 * undetermined.any()
-        fit, dispersion = fit_with_prior(response, design.values, weakest, fit.coef)
-    return fit, dispersion, undetermined
 
 
 def second_step(plan: Plan, response: Response, first: GLMFit, dispersion: float) -> TwoStep:

@@ -159,7 +159,7 @@ def _variant_table(variants: Any) -> pd.DataFrame:
 
 def _numeric(values: Any) -> np.ndarray:
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(np.float64).filled(np.nan)
+        values = np.ma.filled(values.astype(np.float64), np.nan)
     if hasattr(values, "toarray"):
         values = values.toarray()
     if np.ndim(values) != 2:

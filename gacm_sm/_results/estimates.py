@@ -116,7 +116,8 @@ class Estimates:
 def warn_of_extrapolation(environments: list[Environment], x: list[Floats]) -> None:
     """One warning for all the environments that have values beyond their curves."""
     found = [
-        f"{counted(count, 'value')} of {env.name!r} outside {env.shown[0]:.4g} to {env.shown[1]:.4g}"
+        f"{counted(count, 'value')} of {env.name!r} "
+        f"outside {env.shown[0]:.4g} to {env.shown[1]:.4g}"
         for env, values in zip(environments, x, strict=True)
         if (count := env.beyond(values))
     ]

@@ -11,9 +11,11 @@ from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM, GLMResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
+from gacm_sm._fitting.first_step import first_step
 from gacm_sm._fitting.glm import fit_intercept
+from gacm_sm._fitting.problem import PRIOR_SCALE
 from gacm_sm._fitting.response import predictor_limits
-from gacm_sm._fitting.two_step import first_step, oracle_step, second_step
+from gacm_sm._fitting.two_step import oracle_step, second_step
 from gacm_sm._fitting.workspace import Solution
 from gacm_sm._inference.covariance import model_root
 from gacm_sm._inference.wald import varying_pvalues
@@ -32,7 +34,7 @@ class Fitted:
     prepared: Prepared
     snps: Floats
     eta: Floats
-    prior_scale: float | None
+    prior_scale: float | str | None
     knots: str
 
     def as_glm(self, scale: float) -> GLMResults:
@@ -58,7 +60,7 @@ class Fitted:
 def estimate(
     prepared: Prepared,
     selected: Ints,
-    prior_scale: float | None,
+    prior_scale: float | str | None,
     knots: str,
     truth: Any,
     notes: list[str],
@@ -67,8 +69,15 @@ def estimate(
     workspace, layout = prepared.workspace, prepared.layout
     response, snps = workspace.response, prepared.snps.raw(selected)
     variants = prepared.variants(selected)
-    plan = workspace.plan(snps, prior_scale, knots)
-    first, dispersion, undetermined = first_step(plan, response)
+    adapt = isinstance(prior_scale, str)
+    scale = PRIOR_SCALE if isinstance(prior_scale, str) else prior_scale
+    start = first_step(workspace.plan(snps, scale, knots), response, adapt)
+    plan, first, dispersion, undetermined = (
+        start.plan,
+        start.fit,
+        start.dispersion,
+        start.undetermined,
+    )
     if truth is None:
         steps = second_step(plan, response, first, dispersion)
     else:

@@ -152,7 +152,7 @@ def _find_genotypes(
     estimates: Estimates, fitted: Fitted | None, table: pd.DataFrame, snps: Any
 ) -> tuple[SnpInput, Ints]:
     id_column = estimates.sources.get("id")
-    ids = column_of(table, id_column) if id_column in table.columns else None
+    ids = column_of(table, id_column) if id_column and id_column in table.columns else None
     if snps is None and estimates.variants["id"].isin(table.columns).any():
         snps = list(
             table.columns[table.columns.isin([*estimates.variants["id"], *estimates.selected])]

@@ -21,6 +21,7 @@ from gacm_sm._fitting.workspace import Workspace
 from gacm_sm._genotypes.screening import Screening
 from gacm_sm._genotypes.standardized import StandardizedGenotypes
 from gacm_sm._messages import counted, listing, suggestion, warn
+from gacm_sm._runtime import blas_threads
 from gacm_sm._typing import Floats, Ints
 
 _MISSING_CODES = (-9, -127)
@@ -159,7 +160,6 @@ def prepare(
     )
     used = (name for piece in formula.predictors for name in code.values_in(piece))
     needs = [name for name in dict.fromkeys(used) if name in sample.table]
-    layout, notes = learn_layout(formula, sample.variables, sample.frequency, scope, needs)
     sources = {
         name: column_behind(per_row[name], data)
         for name in ("offset", "exposure")
@@ -167,8 +167,12 @@ def prepare(
     }
     if id is not None:
         sources["id"] = id
-    prepared = Prepared(sample, layout, family, sources, sample.notes + notes)
-    prepared.notes.extend(prepared.genotype_notes())
+    # Only thin matrices are factorized here, and BLAS threads slow those down.
+    with blas_threads(1, 0):
+        layout, notes = learn_layout(formula, sample.variables, sample.frequency, scope, needs)
+        prepared = Prepared(sample, layout, family, sources, sample.notes + notes)
+        prepared.notes.extend(prepared.genotype_notes())
+        prepared.workspace.bases(prepared.workspace.first_knots)
     return prepared
 
 

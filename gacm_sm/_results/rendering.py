@@ -32,7 +32,7 @@ class Grid:
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         spare = max(0, width - sum(widths) - 2 * (len(widths) - 1))
         widths = [w + (spare + j) // len(widths) for j, w in enumerate(widths)]
-        plain = {"data_fmts": ["%s"], "data_aligns": self.aligns, "header_align": "r"}
+        plain = {"data_fmts": ["%s"], "data_aligns": self.aligns}
         table = SimpleTable(
             [[escape(cell) for cell in row] for row in self.rows],
             headers=self.headers and [escape(cell) for cell in self.headers],
@@ -41,9 +41,10 @@ class Grid:
             html_fmt=plain,
             ltx_fmt={**plain, "replacements": {}, "stub": "%s", "header": r"\textbf{%s}"},
         )
-        if self.headers:
-            for cell, align in zip(table[0], self.aligns, strict=True):
-                cell._fmt = {"header_align": align}
+        if self.headers and width:
+            # In plain text a header lines up with its column.
+            for j, cell in enumerate(table[0]):
+                cell.datatype = j
         return table
 
 

@@ -3,7 +3,6 @@
 import copy
 import os
 import pickle
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -57,6 +56,8 @@ class GACMResults(LikelihoodModelResults):
     model : GACM
         A copy of the model whose ``exog`` has the columns of ``params``.
     """
+
+    model: Any
 
     fittedvalues = _per_person("mu", "The fitted means of the rows used.")
     resid_response = _per_person("resid_response", "The outcome less its fitted mean.")
@@ -145,7 +146,7 @@ class GACMResults(LikelihoodModelResults):
         """Test linear combinations of the parameters jointly, as in statsmodels."""
         return self._on_arrays.wald_test(r_matrix, *args, **kwargs)
 
-    @cached_property
+    @property
     def _on_arrays(self) -> LikelihoodModelResults:
         # statsmodels' tests expect plain arrays.
         estimates = self._estimates
@@ -267,7 +268,6 @@ class GACMResults(LikelihoodModelResults):
         self._fitted, self.selection = None, copy.copy(self.selection)
         self.selection._prepared = None
         self.model = self.model._for_results(self._estimates, None)
-        vars(self).pop("_on_arrays", None)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Save the results as a pickle that later releases can open.

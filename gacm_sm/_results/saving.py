@@ -1,8 +1,8 @@
 """The saved form of a fit: a pickle that names this package's records, not where they live.
 
 Files refer to ``restore`` and ``blank`` here and to the model's class, so those never move. Any
-other class can be moved or renamed as long as ``_KINDS`` follows it. A change to the fields of one needs a new
-``FORMAT`` and a step in ``restore`` that upgrades the older state.
+other class can be moved or renamed as long as ``_KINDS`` follows it. A change to the fields of one
+needs a new ``FORMAT`` and a step in ``restore`` that upgrades the older state.
 """
 
 import dataclasses

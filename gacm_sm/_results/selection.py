@@ -77,7 +77,7 @@ class Selection:
         )
 
     def proxies(self, r2: float = 0.8) -> pd.DataFrame:
-        """The SNPs in linkage disequilibrium with a selected one, which the data may not tell apart.
+        """The SNPs in LD with a selected one, which the data may not tell from it.
 
         Parameters
         ----------

@@ -36,7 +36,7 @@ def load_1000g(panel: str = "thin") -> Genotypes:
 
 
 def _sleep_valley(hours: Floats) -> Floats:
-    return 3.6 * np.tanh(((hours - 7) / 1.3) ** 2) - 1.4
+    return 5.5 * np.tanh(((hours - 7) / 2.2) ** 2) - 1.2
 
 
 def _fades_with_activity(hours: Floats) -> Floats:

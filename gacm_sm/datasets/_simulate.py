@@ -149,7 +149,7 @@ def draw_outcome(family: Any, mean: Floats, scale: float, rng: np.random.Generat
     if isinstance(family, families.InverseGaussian) or power == 3:
         return rng.wald(mean, 1 / scale)
     if power == 1:
-        return scale * rng.poisson(mean / scale)
+        return np.multiply(scale, rng.poisson(mean / scale), dtype=np.float64)
     if power is not None and 1 < power < 2:
         events = rng.poisson(mean ** (2 - power) / (scale * (2 - power)))
         return rng.gamma(
