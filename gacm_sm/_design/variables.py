@@ -134,7 +134,9 @@ def refuse_numbers_as_text(pieces: Iterable[str], variables: Variables) -> None:
 def _is_per_person(value: Any, n: int) -> bool:
     if isinstance(value, pd.Series | pd.DataFrame):
         return len(value) >= n
-    listed = isinstance(value, list | tuple | pd.Categorical) or getattr(value, "ndim", 0) > 0
+    # The module numpy has an ``ndim`` too: a function.
+    ndim = getattr(value, "ndim", 0)
+    listed = isinstance(value, list | tuple) or (isinstance(ndim, int) and ndim > 0)
     return listed and len(value) == n
 
 

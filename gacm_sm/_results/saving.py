@@ -19,9 +19,7 @@ from gacm_sm._design.sample import Sample
 from gacm_sm._design.splines import SplineSpace
 from gacm_sm._design.terms import Scope, Terms
 from gacm_sm._fitting.selection import Settings
-from gacm_sm._genotypes.container import Genotypes
-from gacm_sm._genotypes.plink import BedSource
-from gacm_sm._genotypes.source import ArraySource
+from gacm_sm._genotypes.records import GENOTYPE_KINDS
 from gacm_sm._results.estimates import Estimates
 from gacm_sm._results.estimation import Fitted
 from gacm_sm._results.prepared import Prepared
@@ -29,14 +27,12 @@ from gacm_sm._results.selection import Selection
 
 FORMAT = 1
 _KINDS: dict[str, type] = {
-    "array_source": ArraySource,
-    "bed_source": BedSource,
+    **GENOTYPE_KINDS,
     "curve_basis": CurveBasis,
     "environment": Environment,
     "estimates": Estimates,
     "fitted": Fitted,
     "formula": Formula,
-    "genotypes": Genotypes,
     "layout": Layout,
     "linear": Linear,
     "outcome": Outcome,

@@ -1,0 +1,82 @@
+import numpy as np
+import patsy
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from gacm_sm._design.basis import orthonormal_basis, printed_basis
+from gacm_sm._design.operator import TensorOperator, block_grams, tensor_product
+from gacm_sm._design.splines import bulk_range, default_knots, quantile_space
+from gacm_sm._genotypes.container import Genotypes
+from gacm_sm._genotypes.standardized import StandardizedGenotypes
+
+
+def space_of(x, n_knots=3, frequency=None):
+    frequency = np.ones(len(x)) if frequency is None else frequency
+    return quantile_space(x, frequency, n_knots, 3, bulk_range(x, frequency))
+
+
+def test_the_papers_numbers_of_knots():
+    assert [default_knots(n) for n in (300, 511, 512, 5000)] == [3, 3, 4, 5]
+    assert default_knots(500, undersmooth=0.01) == 4
+
+
+@pytest.mark.parametrize("draw", ["random", "lognormal", "normal"])
+@pytest.mark.parametrize("n_knots", [0, 3, 9])
+def test_orthonormal_basis_spans_patsys_splines(draw, n_knots):
+    x = getattr(np.random.default_rng(1), draw)(size=400)
+    basis = orthonormal_basis(space_of(x, n_knots), x, np.ones(400))
+    columns = np.column_stack([np.ones(400), basis(x)])
+    assert_allclose(columns.T @ columns / 400, np.eye(n_knots + 4), atol=1e-9)
+    theirs = np.asarray(patsy.bs(x, df=n_knots + 3))
+    assert_allclose(columns @ (columns.T @ theirs) / 400, theirs, atol=1e-9)
+    assert_allclose(columns[:, 1], (x - x.mean()) / x.std(), atol=1e-8)
+    assert basis.scales[0] == 1 and (np.diff(basis.scales) <= 0).all()
+
+
+def test_later_columns_are_rougher():
+    x = np.linspace(0, 1, 500)
+    columns = orthonormal_basis(space_of(x, 6), x, np.ones(500))(x)
+    assert list(np.count_nonzero(np.diff(np.sign(columns), axis=0), axis=0))[:6] == [
+        1,
+        2,
+        3,
+        4,
+        5,
+        6,
+    ]
+
+
+def test_printed_basis_is_the_papers_formula():
+    x = np.random.default_rng(2).random(300)
+    b = np.asarray(patsy.bs(x, df=7, include_intercept=True))
+    expected = np.sqrt(3) * (b - np.outer(b[:, 0], b.mean(axis=0) / b[:, 0].mean()))
+    assert_allclose(printed_basis(space_of(x), x, np.ones(300))(x), expected[:, 1:], atol=1e-12)
+
+
+def test_weighted_knots_are_those_of_repeated_rows():
+    rng = np.random.default_rng(3)
+    x, counts = rng.normal(size=50), rng.integers(1, 5, 50)
+    expected = np.quantile(np.repeat(x, counts), [0.2, 0.4, 0.6, 0.8])
+    assert_allclose(space_of(x, 4, 1.0 * counts).interior, expected)
+
+
+@given(st.integers(0, 1000), st.integers(5, 40), st.integers(1, 9), st.integers(1, 6))
+def test_operator_equals_dense_algebra(seed, n, p, width):
+    rng = np.random.default_rng(seed)
+    values, basis = rng.normal(3, 2, (n, p)), rng.normal(size=(n, width))
+    values[0, 0] = np.nan
+    snps = StandardizedGenotypes(Genotypes(values), np.arange(n), np.ones(n))
+    values[0, 0] = np.nanmean(values[:, 0])
+    scaled = (values - values.mean(axis=0)) / values.std(axis=0)
+    dense = np.array([np.kron(scaled[i], basis[i]) for i in range(n)])
+    operator, everything = TensorOperator(snps, basis), np.arange(p)
+    residual, coef, weights = rng.normal(size=n), rng.normal(size=(p, width)), rng.random(n)
+
+    assert_allclose(operator.columns(everything), dense, atol=1e-12)
+    assert_allclose(operator.gradient(residual).ravel(), dense.T @ residual, atol=1e-11)
+    assert_allclose(operator.gradient(residual, everything[-1:])[0], residual @ dense[:, -width:])
+    assert_allclose(tensor_product(scaled.T, basis, coef), dense @ coef.ravel(), atol=1e-11)
+    first = dense[:, :width]
+    assert_allclose(block_grams(scaled.T, basis, weights)[0], first.T * weights @ first)

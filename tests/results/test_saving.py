@@ -1,0 +1,88 @@
+import io
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from studies import make, model, write_bed
+
+import gacm_sm as gs
+from gacm_sm._results import saving
+
+FORMULA = "y ~ gacm(snps, env=[a, cr(np.log(b), df=4)], linear=[C(sex)]) + center(w) + half(w**2)"
+SAVED = Path(__file__).parent / "saved"
+
+
+def fit(data, snps, **options):
+    return model(data, snps, FORMULA, eval_env={"half": lambda x: x / 2, "np": np}, **options).fit()
+
+
+@pytest.mark.parametrize("remove_data", [False, True])
+def test_a_new_process_predicts_the_same(study, tmp_path, remove_data):
+    data, snps = study
+    res = fit(data, snps)
+    res.save(tmp_path / "fit.pkl", remove_data=remove_data)
+    data.join(snps).to_csv(tmp_path / "new.csv")
+    code = (
+        "import gacm_sm, pandas; res = gacm_sm.GACMResults.load('fit.pkl'); print(res.summary()); "
+        "res.predict(pandas.read_csv('new.csv').iloc[::2].reset_index(), ).to_csv('out.csv')"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
+    assert printed.strip() == str(res.summary()).strip()
+    assert_allclose(pd.read_csv(tmp_path / "out.csv").iloc[:, 1], res.fittedvalues[::2])
+
+
+def test_a_whole_model_comes_back_even_without_its_genotype_file(study, tmp_path):
+    data, snps = study
+    path = write_bed(tmp_path, snps)
+    res = fit(data, path)
+    assert pickle.loads(pickle.dumps(res)).model.fit().selected == res.selected
+    path.unlink()
+    loaded = pickle.loads(pickle.dumps(res))
+    assert_allclose(loaded.resid_deviance, res.resid_deviance)
+    assert_allclose(loaded.predict(), res.fittedvalues)
+    pd.testing.assert_frame_equal(loaded.selection.path, res.selection.path)
+
+
+def test_remove_data_leaves_nothing_of_any_person():
+    sizes = []
+    for n in (700, 2100):
+        data, snps = make(n=n)
+        ids = [f"person{i}" for i in range(n)]
+        data["iid"], data["secret"], data["o"] = ids, "diagnosis", data.w / 9
+        res = fit(data.set_axis(ids), gs.Genotypes(snps, samples=ids), id="iid", offset="o")
+        kept, file = res.model, io.BytesIO()
+        res.remove_data()
+        res.save(file)
+        content = file.getvalue()
+        sizes.append(len(content))
+        assert b"person" not in content and b"diagnosis" not in content
+        assert not any(
+            value.tobytes() in content for value in data[["y", "w", "o"]].to_numpy().flat
+        )
+    assert sizes[1] < 1.3 * sizes[0]
+    assert res.fittedvalues is None and res.model.endog is None and kept.endog is not None
+    for call in (res.predict, res.selection.stability, res.model.fit):
+        with pytest.raises(ValueError, match="remove_data"):
+            call()
+
+
+@pytest.mark.parametrize("version", range(1, saving.FORMAT + 1))
+@pytest.mark.parametrize("kind", ["whole", "bare"])
+def test_every_format_still_opens(version, kind):
+    res = gs.GACMResults.load(SAVED / f"format{version}-{kind}.pkl")
+    table = pd.read_csv(SAVED / f"format{version}.csv")
+    assert_allclose(res.predict(table), table.expected)
+    assert "rs1" in str(res.summary())
+    if kind == "whole":
+        assert_allclose(res.fittedvalues[: len(table)], table.expected)
+        assert res.model.fit().selected == res.selected
+
+
+def test_a_newer_format_is_refused():
+    with pytest.raises(ValueError, match="Upgrade gacm_sm"):
+        saving.restore(saving.FORMAT + 1, b"")

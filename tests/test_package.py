@@ -1,0 +1,62 @@
+import ast
+import doctest
+import subprocess
+import sys
+from pathlib import Path
+
+import numba
+import pytest
+
+import gacm_sm as gs
+from gacm_sm import _runtime
+
+ROOT = Path(gs.__file__).parent
+LAYERS = [
+    "_typing", "_messages", "_runtime", "_tables", "_genotypes", "_design", "_fitting",
+    "_inference", "_bayes", "_plots", "_results", "_model", "datasets", "_cli",
+]  # fmt: skip
+
+
+def test_imports_point_one_way():
+    for path in ROOT.rglob("*.py"):
+        layer = path.relative_to(ROOT).parts[0].removesuffix(".py")
+        if layer in ("__init__", "__main__"):
+            continue
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("gacm_sm."):
+                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), path
+
+
+def test_importing_the_package_is_light():
+    code = "import sys, gacm_sm._cli.main; print({'statsmodels', 'numba'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("name", gs.__all__)
+def test_public_names_are_documented(name):
+    assert getattr(gs, name).__doc__
+
+
+def test_docstring_examples():
+    outcome = doctest.testmod(sys.modules[gs.Genotypes.__module__])
+    assert outcome.attempted and not outcome.failed
+
+
+def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
+    njit = numba.njit
+
+    def refusing(cache=False, **options):
+        if cache:
+            raise RuntimeError("no locator available")
+        return njit(**options)
+
+    monkeypatch.setattr(numba, "njit", refusing)
+    assert _runtime.kernel(lambda x: x + 1)(1) == 2
+
+
+@pytest.mark.parametrize(("terminal", "show"), [(True, True), (True, False), (False, True)])
+def test_progress_shows_only_on_a_terminal(monkeypatch, capsys, terminal, show):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    with _runtime.progress_bar(show, "Working", "steps", 2) as bar:
+        bar.refresh()
+    assert ("Working" in capsys.readouterr().err) == (terminal and show)
