@@ -14,6 +14,8 @@ def _strata(response: Response) -> Bools:
 def assign_folds(response: Response, folds: int, rng: np.random.Generator) -> Ints:
     """Deal the rows out like cards, one stratum after the other."""
     strata = _strata(response)
+    if folds > len(strata):
+        raise ValueError(f"folds={folds} is more than the {len(strata):,} rows. Use fewer.")
     order = np.lexsort((rng.random(len(strata)), strata))
     fold = np.empty(len(order), dtype=np.intp)
     fold[order] = np.arange(len(order)) % folds

@@ -18,6 +18,9 @@ _PROXY_R2 = 0.25
 # The expansion misjudges a move by a few units of log evidence, so near misses are refitted too.
 _MARGIN = 3.0
 _TRIES = 6
+# Strong effects hide each other under a nonlinear link, so several may only pay off together.
+_LOOK_AHEAD = 3
+_DEEPEST = 8.0
 
 
 def climb(evidence: Evidence, at: Scored, limit: int) -> Iterator[Scored]:
@@ -29,7 +32,25 @@ def climb(evidence: Evidence, at: Scored, limit: int) -> Iterator[Scored]:
             at = better
             yield at
         if at is start:
-            return
+            if (better := _look_ahead(evidence, at, pool, limit)) is None:
+                return
+            at = better
+            yield at
+
+
+def _look_ahead(evidence: Evidence, at: Scored, pool: Ints, limit: int) -> Scored | None:
+    """Add the best of the pool though it costs evidence, in case the next ones win that back."""
+    trial = at
+    for _ in range(min(_LOOK_AHEAD, limit - len(at.snps), len(pool))):
+        members = np.array(trial.snps, dtype=np.intp)
+        outside = np.setdiff1d(pool, members)
+        best = np.argmax(logsumexp(Quadratic(evidence, trial).entering(outside), axis=1))
+        trial = evidence.score(np.append(members, outside[best]), trial)
+        if trial.value > at.value + 1e-6:
+            return trial
+        if trial.value < at.value - _DEEPEST:
+            break
+    return None
 
 
 def _shortlist(evidence: Evidence, at: Scored) -> tuple[Ints, dict[int, Ints]]:

@@ -174,7 +174,7 @@ class _Run:
             ebic=ebic(self.problem, point.deviance, size, self.settings.nu),
             bic=ebic(self.problem, point.deviance, size, 0.0),
             cv=cv,
-            converged=point.converged and not (self.folds is not None and np.isnan(cv)),
+            converged=point.converged and not (self.folds is not None and size and np.isnan(cv)),
             gap=point.gap,
             sweeps=point.sweeps,
         )

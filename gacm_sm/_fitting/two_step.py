@@ -10,11 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gacm_sm._design.operator import tensor_columns
-from gacm_sm._fitting.glm import (
-    WIDE,
-    GLMFit,
-    fit_glm,
-)
+from gacm_sm._fitting.glm import WIDE, GLMFit, fit_glm
 from gacm_sm._fitting.problem import Block, base_columns
 from gacm_sm._fitting.response import Response
 from gacm_sm._typing import Bools, Floats, Ints
@@ -68,11 +64,14 @@ class Candidate:
     same_as_first: bool
 
 
-def candidate(k: int, before: Block, block: Block, snps: Floats, prior_sd: float) -> Candidate:
-    """Environment ``k`` on ``block``, where step one had ``before``."""
+def candidate(
+    k: int, before: Block, block: Block, snps: Floats, share: Floats, prior_sd: float
+) -> Candidate:
+    """Environment ``k`` on ``block``, where step one had ``before``; ``share`` weighs the rows."""
     whole = dense_design(np.empty((len(block.values), 0)), [block], snps, prior_sd)
     design = whole.part(whole.modifier == 0)
-    carry = np.linalg.lstsq(block.values, before.values, rcond=None)[0]
+    root = np.sqrt(share)[:, None]
+    carry = np.linalg.lstsq(root * block.values, root * before.values, rcond=None)[0]
     return Candidate(
         design=replace(design, modifier=design.modifier + k),
         carry=np.kron(np.eye(len(snps) + 1), carry),

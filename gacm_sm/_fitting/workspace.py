@@ -96,7 +96,7 @@ class Workspace:
         snps, prior_sd = self._standardize(snps), (prior_scale or PRIOR_SCALE) * self.unit
         offered = [self.blocks(self.bases(count)) for count in self._on_offer(knots)]
         candidates = [
-            [candidate(k, blocks[k], option[k], snps, prior_sd) for option in offered]
+            [candidate(k, blocks[k], option[k], snps, self.share, prior_sd) for option in offered]
             for k in range(len(self.columns.x))
         ]
         first = dense_design(self.covariates, blocks, snps, prior_sd)

@@ -171,7 +171,8 @@ def run_selection(
     if failed := sum(not step.converged for step in outcome.steps):
         notes.append(
             f"The group lasso did not converge at {failed} of its penalties, which were passed "
-            f"over; see selection.path. Raise maxiter (now {settings.maxiter})."
+            f"over; see selection.path. Raise maxiter (now {settings.maxiter}), or, if means "
+            "reach the edge of the link's range, use the family's log or logit link."
         )
         warn(notes[-1], ConvergenceWarning)
     if outcome.capped:

@@ -108,7 +108,7 @@ def load_nhanes() -> Study:
     -------
     Study
         ``data`` has ``bmi``, ``obese``, the environments ``sleep_hours``, ``sedentary_hours``,
-        ``dbp`` and ``age``, and seventeen binary or ordinal exposures, ``male`` to
+        ``dbp`` and ``age``, and eighteen binary or ordinal exposures, ``male`` to
         ``diet_quality``. ``snps`` holds those exposures, which stand where SNPs would.
     """
     data = pd.read_csv(_DATA / "nhanes" / "nhanes.csv")

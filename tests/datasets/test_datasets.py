@@ -22,7 +22,7 @@ def test_obesity_is_labelled_as_simulated_and_its_snps_are_found():
 
 def test_nhanes_shows_that_snoring_varies_with_age():
     study = gs.datasets.load_nhanes()
-    assert study.snps.shape == (4852, 17) and study.truth is None and "CDC" in study.notice
+    assert study.snps.shape == (4852, 18) and study.truth is None and "CDC" in study.notice
     formula = "obese ~ gacm(snps, env=[sleep_hours, sedentary_hours, dbp, age])"
     model = gs.GACM.from_formula(formula, study.data, F.Binomial(), snps=study.snps)
     effects = model.fit(selected=["snoring", "male"]).effects.filter(like="p_varying")

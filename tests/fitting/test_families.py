@@ -72,12 +72,11 @@ def test_every_family_and_link(family, centre, spread):
     m = model(data, snps, FORMULA, family=family)
     res, glm = m.fit(selected=ACTIVE, prior_scale=None), glm_on(m, data.y, family)
     assert_equals_glm(res, glm)
-    assert_allclose(
-        res.get_prediction().summary_frame(0.2).iloc[:, :2],
-        glm.get_prediction().summary_frame(0.2).iloc[:, :2],
-        rtol=1e-4,
-    )
-    default = m.fit()
+    with quiet():
+        expected = glm.get_prediction().summary_frame(0.2).iloc[:, :2]
+        # Small penalties push some means of a binomial to the edge, which is warned of.
+        default = m.fit()
+    assert_allclose(res.get_prediction().summary_frame(0.2).iloc[:, :2], expected, rtol=1e-4)
     assert default.selected == ACTIVE and default.converged
     assert (np.abs(default.params - glm.params) < 0.2 * glm.bse).all()
 

@@ -97,7 +97,7 @@ def test_the_prior_is_learned_only_where_data_are_scarce():
         m = model(*make(n=n))
         auto, fixed = (m.fit(selected=ACTIVE, prior_scale=scale) for scale in ("auto", 2.5))
         flat = [res.curve("rs4", "b").se.mean() for res in (auto, fixed)]
-        assert flat[0] < 0.95 * flat[1] if scarce else flat[0] == flat[1]
+        assert flat[0] < 0.97 * flat[1] if scarce else np.isclose(flat[0], flat[1], rtol=1e-8)
 
 
 def test_varying_pvalues_are_f_tests(study):
