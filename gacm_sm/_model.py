@@ -11,14 +11,15 @@ from statsmodels.base.model import LikelihoodModel
 from gacm_sm._design.arrays import tabulate
 from gacm_sm._design.formula import SplineOptions, parse_formula
 from gacm_sm._design.variables import as_table
+from gacm_sm._fitting.procedure import Estimator
 from gacm_sm._fitting.selection import Settings
-from gacm_sm._messages import check_choice
 from gacm_sm._results.estimates import Estimates
-from gacm_sm._results.estimation import Fitted, estimate
+from gacm_sm._results.fit import fit
+from gacm_sm._results.fitted import Fitted
 from gacm_sm._results.path import Path, trace_path
 from gacm_sm._results.prepared import Prepared, prepare
 from gacm_sm._results.results import GACMResults
-from gacm_sm._results.selection import Selection, run_selection
+from gacm_sm._results.selection import Selection
 from gacm_sm._runtime import blas_threads, require_memory
 
 
@@ -49,6 +50,15 @@ class GACM(LikelihoodModel):
         Modifiers that enter each SNP's effect linearly; text columns are categorical.
     offset, exposure, var_weights, freq_weights : array_like, optional
         As in statsmodels' GLM.
+    groups : array_like, optional
+        Each row's family, site or person. Selection allows for the correlation within a group,
+        errors are cluster-robust, and folds and resamples take whole groups.
+    kinship : matrix or "auto", optional
+        The covariance, up to a factor, of a random effect: an array, a sparse matrix, or a
+        DataFrame labelled with sample IDs. "auto" computes it from the SNPs.
+    adjust : bool
+        Add the covariates' interactions with each modifier and each selected SNP, so that a
+        covariate that interacts cannot pass for an environment.
     missing : {"drop", "raise"}
         What to do with rows that have a missing value, missing calls aside.
     n_knots : int, optional
@@ -81,6 +91,9 @@ class GACM(LikelihoodModel):
         exposure: Any = None,
         var_weights: Any = None,
         freq_weights: Any = None,
+        groups: Any = None,
+        kinship: Any = None,
+        adjust: bool = False,
         missing: str = "drop",
         n_knots: int | None = None,
         degree: int = 3,
@@ -89,7 +102,22 @@ class GACM(LikelihoodModel):
         splines = SplineOptions(n_knots, degree, basis)
         formula, data = tabulate(endog, env, exog, linear, splines, snps)
         per_row = _per_row(offset, exposure, var_weights, freq_weights)
-        self._attach(prepare(formula, data, snps, {}, family, per_row, missing=missing))
+        self._attach(
+            prepare(
+                formula,
+                data,
+                snps,
+                {},
+                family,
+                per_row,
+                None,
+                missing,
+                None,
+                groups,
+                kinship,
+                adjust,
+            )
+        )
 
     @classmethod
     def from_formula(
@@ -104,6 +132,9 @@ class GACM(LikelihoodModel):
         exposure: Any = None,
         var_weights: Any = None,
         freq_weights: Any = None,
+        groups: Any = None,
+        kinship: Any = None,
+        adjust: bool = False,
         missing: str = "drop",
         subset: Any = None,
         eval_env: Any = 0,
@@ -128,6 +159,8 @@ class GACM(LikelihoodModel):
             aligned on the index, and anything else by position.
         offset, exposure, var_weights, freq_weights : str or array_like, optional
             As in statsmodels' GLM, or the name of a column.
+        groups, kinship, adjust
+            As in :class:`GACM`; ``groups`` may name a column. With it, IDs may repeat.
         missing : {"drop", "raise"}
             What to do with rows that have a missing value, missing calls aside.
         subset : array_like, optional
@@ -148,7 +181,12 @@ class GACM(LikelihoodModel):
         parsed, snps = parse_formula(formula, table, caller, snps)
         per_row = _per_row(offset, exposure, var_weights, freq_weights)
         model = cls.__new__(cls)
-        model._attach(prepare(parsed, table, snps, caller, family, per_row, id, missing, subset))
+        model._attach(
+            prepare(
+                parsed, table, snps, caller, family, per_row, id, missing, subset, groups, kinship,
+                adjust,
+            )
+        )  # fmt: skip
         return model
 
     @property
@@ -177,12 +215,12 @@ class GACM(LikelihoodModel):
         prepared = self._data()
         workspace, columns = prepared.workspace, prepared.locate(snps, "design")
         bases = workspace.bases(workspace.selection_knots if standardize else workspace.first_knots)
-        names = prepared.layout.names(bases, list(prepared.names[columns]))
+        names = prepared.layout.names(bases, list(prepared.names[columns]), standardize)
         require_memory(3 * len(names) * len(workspace.share), "This design", "Ask for fewer SNPs.")
         values = prepared.layout.design(workspace.columns, bases, prepared.snps.raw(columns))
         start = len(prepared.layout.names(bases, []))
         if standardize:
-            values[:, start:] = prepared.problem().operator.columns(columns)
+            values = np.hstack([values[:, :start], prepared.problem().operator.columns(columns)])
         table = pd.DataFrame(values, index=prepared.sample.labels, columns=names)
         return table if full else table.iloc[:, start:]
 
@@ -198,6 +236,9 @@ class GACM(LikelihoodModel):
         folds: int = Settings.folds,
         seed: int | None = Settings.seed,
         max_selected: int = Settings.max_selected,
+        min_correlation: float = 0.0,
+        split: float | None = None,
+        variance: str = "auto",
         prior_scale: float | str | None = "auto",
         knots: str = "bic",
         oracle: Any = None,
@@ -228,9 +269,18 @@ class GACM(LikelihoodModel):
         folds : int
             The number of folds for ``criterion="cv"``.
         seed : int, optional
-            Draws those folds. Nothing else in a fit is random.
+            Draws those folds, and the ``split``. Nothing else in a fit is random.
         max_selected : int
             The most SNPs that selection may choose; reaching it gives a warning.
+        min_correlation : float
+            The paper's filter: leave out SNPs less correlated than this with the outcome. It
+            biases what follows, and gives a warning.
+        split : float, optional
+            Select on this fraction of the people and estimate on the others. Errors, bands and
+            p-values then hold although the data chose the SNPs.
+        variance : {"auto", "family"}
+            "auto" models unequal variance, heavy tails, overdispersion and the negative binomial's
+            alpha, wherever the data reject what the family assumes. "family" never does.
         prior_scale : "auto", float or None
             The SD, in logits or their like, of the Gaussian prior that keeps the estimate finite.
             "auto" is 2.5, narrowed for the SNPs' curves by the marginal likelihood when there are
@@ -258,26 +308,16 @@ class GACM(LikelihoodModel):
         """
         if search is None:
             search = (method, criterion) == ("adaptive", "evidence")
-        settings = Settings(method, criterion, search, nu, folds, seed, max_selected, maxiter, tol)
-        check_choice("knots", knots, ["bic", "paper", "first"])
-        positive = isinstance(prior_scale, numbers.Real) and 0 < float(prior_scale) < np.inf
-        if not positive and prior_scale not in ("auto", None):
-            raise ValueError(f"prior_scale must be 'auto', positive or None, not {prior_scale!r}.")
+        settings = Settings(
+            method, criterion, search, nu, folds, seed, max_selected, maxiter, tol, min_correlation
+        )
+        estimator = Estimator(prior_scale, knots, variance)
         if oracle is not None and not hasattr(oracle, "_offsets"):
             raise TypeError("oracle must be the truth of a study from gacm_sm.datasets.")
         prepared = self._data()
         with blas_threads(n_jobs, prepared.size):
-            forced, notes = prepared.usable(force, "force")
-            if selected is None:
-                outcome, more = run_selection(prepared, forced, settings, progress)
-                chosen = np.union1d(outcome.steps[outcome.chosen].snps, forced)
-                selection = Selection(prepared, chosen, forced, settings, outcome)
-            else:
-                given = prepared.names[np.append(prepared.locate(selected, "selected"), forced)]
-                chosen, more = prepared.usable(given, "selected")
-                selection = Selection(prepared, chosen, forced, None, None)
-            estimates, fitted = estimate(prepared, chosen, prior_scale, knots, oracle, notes + more)
-        return self._results(estimates, selection, fitted)
+            parts = fit(prepared, settings, estimator, selected, force, split, oracle, progress)
+        return self._results(*parts)
 
     def path(
         self,

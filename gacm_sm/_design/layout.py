@@ -1,13 +1,20 @@
 """How variables become the model's columns, for the fitted people or new ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from gacm_sm._design.basis import CurveBasis, whiten
 from gacm_sm._design.formula import Formula
-from gacm_sm._design.modifiers import Environment, Linear, learn_environment, learn_linear
+from gacm_sm._design.modifiers import (
+    Crossed,
+    Environment,
+    Linear,
+    learn_environment,
+    learn_linear,
+    modifier_names,
+)
 from gacm_sm._design.operator import tensor_columns
 from gacm_sm._design.splines import default_knots
 from gacm_sm._design.terms import Scope, Terms
@@ -36,15 +43,22 @@ class Layout:
 
     Parameters are ordered: intercept, covariates, main effects of the environments and of the
     linear modifiers, then for each SNP its constant and the same modifier columns.
+
+    In an ``adjusted`` model the user's covariates are the last linear modifier, which selection
+    does not see, and their products with the other modifiers stand in the covariates' place.
     """
 
     formula: Formula
     environments: list[Environment]
     linear: list[Linear]
-    covariates: Terms
+    covariates: Terms | Crossed
     kept: Ints
     categories: dict[str, pd.CategoricalDtype]
     needs: list[str]
+
+    @property
+    def adjusted(self) -> bool:
+        return isinstance(self.covariates, Crossed)
 
     @property
     def modifiers(self) -> list[str]:
@@ -54,7 +68,7 @@ class Layout:
         return Columns(
             self.covariates(variables, n)[:, self.kept],
             [env.x(variables, n) for env in self.environments],
-            [term.terms(variables, n) for term in self.linear],
+            [term(variables, n) for term in self.linear],
         )
 
     def knot_counts(self, n: float) -> tuple[int, int, list[int]]:
@@ -78,14 +92,13 @@ class Layout:
         varying = np.hstack([ones, *curves, *columns.linear])
         return np.hstack([ones, columns.covariates, varying[:, 1:], tensor_columns(snps, varying)])
 
-    def names(self, bases: list[CurveBasis], snps: list[str]) -> pd.Index:
-        """The labels of ``design``'s columns."""
-        varying = [
-            f"s({env.name})[{j + 1}]"
-            for env, basis in zip(self.environments, bases, strict=True)
-            for j in range(len(basis.scales))
-        ] + [name for term in self.linear for name in term.terms.names]
-        names = [self.formula.intercept, *(self.covariates.names[j] for j in self.kept), *varying]
+    def names(self, bases: list[CurveBasis], snps: list[str], selection: bool = False) -> pd.Index:
+        """The labels of ``design``'s columns, or of those that ``selection`` works on."""
+        varying = modifier_names(self.environments, bases, self.linear)
+        covariates = self.covariates.names
+        names = [self.formula.intercept, *(covariates[j] for j in self.kept), *varying]
+        if selection and self.adjusted:
+            varying = modifier_names(self.environments, bases, self.linear[:-1])
         for snp in snps:
             names += [snp, *(f"{snp}:{name}" for name in varying)]
         return distinct_names(names).rename(None)
@@ -122,11 +135,9 @@ def learn_layout(
         for env, x in zip(layout.environments, columns.x, strict=True)
         for note in _environment_notes(env, x)
     ]
-    aliased = np.zeros(len(covariates.names), dtype=bool)
-    for n_knots in set(layout.knot_counts(frequency.sum())[:2]):
-        aliased |= _find_aliased(layout, columns, layout.bases(columns, frequency, n_knots))
+    aliased = _aliased(layout, columns, frequency)
     # A linear modifier that is also listed as a covariate is simply its own main effect.
-    implied = {name for term in layout.linear for name in term.terms.names}
+    implied = {name for term in layout.linear for name in term.names}
     named = [covariates.names[j] for j in np.flatnonzero(aliased)]
     if lost := [name for name in named if name not in implied]:
         notes.append(
@@ -134,7 +145,38 @@ def learn_layout(
             f"which are always in the model): {listing(lost, 10)}."
         )
         warn(notes[-1])
-    return Layout(**{**vars(layout), "kept": np.flatnonzero(~aliased)}), notes
+    return replace(layout, kept=np.flatnonzero(~aliased)), notes
+
+
+def adjust_layout(layout: Layout, variables: Variables, frequency: Floats) -> Layout:
+    """Let the covariates interact with the modifiers and with the selected SNPs."""
+    if not len(layout.kept):
+        raise ValueError("adjust=True needs covariates. Add them to the model, or leave it out.")
+    assert isinstance(layout.covariates, Terms)
+    columns = layout.columns(variables, len(frequency))
+    covariates = Linear("covariates", layout.covariates, layout.kept)
+    crossed = Crossed(
+        covariates,
+        layout.environments,
+        layout.bases(columns, frequency, layout.knot_counts(frequency.sum())[2][0]),
+        layout.linear,
+        [frequency @ values / frequency.sum() for values in (columns.covariates, *columns.linear)],
+    )
+    layout = replace(
+        layout,
+        linear=[*layout.linear, covariates],
+        covariates=crossed,
+        kept=np.arange(len(crossed.names)),
+    )
+    aliased = _aliased(layout, layout.columns(variables, len(frequency)), frequency)
+    return replace(layout, kept=np.flatnonzero(~aliased))
+
+
+def _aliased(layout: Layout, columns: Columns, frequency: Floats) -> np.ndarray:
+    aliased = np.zeros(columns.covariates.shape[1], dtype=bool)
+    for n_knots in set(layout.knot_counts(frequency.sum())[:2]):
+        aliased |= _find_aliased(layout, columns, layout.bases(columns, frequency, n_knots))
+    return aliased
 
 
 def _environment_notes(env: Environment, x: Floats) -> list[str]:

@@ -9,10 +9,11 @@ import pandas as pd
 from gacm_sm._design import code
 from gacm_sm._design.basis import CurveBasis, orthonormal_basis, printed_basis
 from gacm_sm._design.formula import SplineOptions
+from gacm_sm._design.operator import tensor_columns
 from gacm_sm._design.splines import bulk_range, quantile_space
 from gacm_sm._design.terms import Scope, Terms
 from gacm_sm._design.variables import Variables
-from gacm_sm._typing import Floats
+from gacm_sm._typing import Floats, Ints
 
 _SPLINE_TERMS = ("bs", "cr", "cc")
 _X = "_gacm_x"
@@ -108,11 +109,56 @@ class Linear:
 
     name: str
     terms: Terms
+    kept: Ints
+
+    @property
+    def names(self) -> list[str]:
+        return [self.terms.names[j] for j in self.kept]
+
+    def __call__(self, variables: Variables, n: int) -> Floats:
+        return self.terms(variables, n)[:, self.kept]
 
 
 def learn_linear(piece: str, variables: Variables, scope: Scope) -> Linear:
     """From an item of ``linear``."""
-    return Linear(_name(piece, variables)[0], Terms.learn([[piece]], variables, scope))
+    terms = Terms.learn([[piece]], variables, scope)
+    return Linear(_name(piece, variables)[0], terms, np.arange(len(terms.names)))
+
+
+@dataclass(frozen=True)
+class Crossed:
+    """Each covariate times each modifier's columns; all are centred, to keep the main effects."""
+
+    covariates: Linear
+    environments: list[Environment]
+    bases: list[CurveBasis]
+    linear: list[Linear]
+    centres: list[Floats]
+
+    @property
+    def names(self) -> list[str]:
+        varying = modifier_names(self.environments, self.bases, self.linear)
+        return [f"{first}:{second}" for first in self.covariates.names for second in varying]
+
+    def __call__(self, variables: Variables, n: int) -> Floats:
+        terms = zip([self.covariates, *self.linear], self.centres, strict=True)
+        covariates, *linear = (term(variables, n) - centre for term, centre in terms)
+        curves = [
+            basis(env.x(variables, n))
+            for env, basis in zip(self.environments, self.bases, strict=True)
+        ]
+        return tensor_columns(covariates.T, np.hstack([np.empty((n, 0)), *curves, *linear]))
+
+
+def modifier_names(
+    environments: list[Environment], bases: list[CurveBasis], linear: list[Linear]
+) -> list[str]:
+    """The labels of the columns that a SNP's effect varies with."""
+    return [
+        f"s({env.name})[{j + 1}]"
+        for env, basis in zip(environments, bases, strict=True)
+        for j in range(len(basis.scales))
+    ] + [name for term in linear for name in term.names]
 
 
 def _name(expression: str, variables: Variables) -> tuple[str, str | None]:

@@ -12,6 +12,7 @@ from statsmodels.genmod.families import links
 from gacm_sm._design.formula import Formula
 from gacm_sm._design.outcome import Outcome, check_outcome, encode_outcome
 from gacm_sm._design.people import SnpInput, match_people
+from gacm_sm._design.relatives import align_kinship, group_labels, group_numbers
 from gacm_sm._design.terms import Scope
 from gacm_sm._design.variables import (
     Variables,
@@ -48,6 +49,8 @@ class Sample:
     var_weights: Floats
     frequency: Floats
     notes: list[str]
+    groups: Ints | None
+    kinship: Any
 
     @property
     def variables(self) -> Variables:
@@ -68,6 +71,8 @@ def build_sample(
     id: str | None = None,
     missing: str = "drop",
     subset: Any = None,
+    groups: Any = None,
+    kinship: Any = None,
 ) -> tuple[Sample, Scope]:
     """Match people to genotypes and leave out, with a count, the rows that cannot be used.
 
@@ -86,9 +91,12 @@ def build_sample(
     ids = None if id is None else column_of(data, id).copy()
     rows = _RowFilter(len(data))
     rows.leave_out(~_subset_mask(subset, data.index), "outside the subset")
-    genotype_rows = match_people(snps, data.index, ids)
+    genotype_rows = match_people(snps, data.index, ids, allow_repeats=groups is not None)
+    labels = {} if groups is None else {"groups": group_labels(groups, data)}
     rows.leave_out(genotype_rows < 0, "without genotypes")
-    rows.leave_out_missing(missing_by_variable(table) | missing_by_variable(extras), missing)
+    rows.leave_out_missing(
+        missing_by_variable(table) | missing_by_variable(extras | labels), missing
+    )
     for name in ("var_weights", "freq_weights"):
         if name in extras:
             _check_weights(name, extras[name].to_numpy()[rows.kept])
@@ -111,8 +119,15 @@ def build_sample(
 
     used = {key: values.to_numpy()[rows.kept] for key, values in extras.items()}
     ones = np.ones(len(rows.kept))
-    if unmatched := len(snps.genotypes) - np.count_nonzero(genotype_rows >= 0):
+    if unmatched := len(snps.genotypes) - len(np.unique(genotype_rows[genotype_rows >= 0])):
         rows.notes.append(f"Left out {counted(unmatched, 'genotyped sample')} not in the data.")
+    people = genotype_rows[rows.kept]
+    if groups is not None:
+        groups = group_numbers(labels["groups"].iloc[rows.kept], people)
+    if kinship is not None:
+        names = [snps.genotypes.samples[people], data.index[rows.kept]]
+        names = names if ids is None else [pd.Index(ids.iloc[rows.kept])]
+        kinship = align_kinship(kinship, names, genotype_rows, len(snps.genotypes), rows.kept)
     sample = Sample(
         table=table,
         index=data.index,
@@ -125,6 +140,8 @@ def build_sample(
         var_weights=used.get("var_weights", ones),
         frequency=used.get("freq_weights", ones),
         notes=rows.notes,
+        groups=groups,
+        kinship=kinship,
     )
     _note_outcome(sample, family)
     return sample, collect(formula.predictors, formula.text, data, caller)[1]

@@ -18,7 +18,7 @@ _HOPELESS_MARGIN = 10.0
 
 def ebic(problem: Problem, deviance: float, size: int, nu: float) -> float:
     """The paper's extended BIC of a fit with ``size`` selected SNPs; ``nu`` = 0 gives the BIC."""
-    response, p = problem.response, int(problem.candidates.sum())
+    response, p = problem.response, problem.n_tested
     if response.has_dispersion:
         deviance = response.n * np.log(max(deviance, np.finfo(float).tiny) / response.n)
     width = 1 + sum(block.printed_df for block in problem.blocks)

@@ -11,6 +11,8 @@ from gacm_sm._typing import Floats, Ints
 
 # The smallest size, in standard errors of a constant effect. Less is as good as no effect.
 _SMALLEST = 2.0
+# The prior shares of the varying shapes count for this many SNPs.
+_CONVICTION = 3.0
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,8 @@ class EffectPrior:
 
     Components are numbered shape by shape; shape 0 is the constant effect. ``log_weights`` sum
     to one among the constant components, and to one among the varying. The share of SNPs whose
-    effect varies has a uniform prior, so the SNPs of a set learn it from each other.
+    effect varies has a uniform prior, and the shares of the varying shapes a Dirichlet prior, so
+    the SNPs of a set learn both from each other.
     """
 
     shapes: Floats
@@ -34,9 +37,12 @@ class EffectPrior:
         """One SNP's log prior over components, given the other SNPs' components."""
         if len(self.shapes) == 1:
             return self.log_weights
-        varying = (np.count_nonzero(others >= len(self.sizes)) + 1) / (len(others) + 2)
-        constant = np.arange(len(self.log_weights)) < len(self.sizes)
-        return self.log_weights + np.log(np.where(constant, 1 - varying, varying))
+        seen = np.bincount(others // len(self.sizes), minlength=len(self.shapes))
+        varying = (seen[1:].sum() + 1) / (len(others) + 2)
+        shares = np.exp(self.log_weights).reshape(len(seen), -1).sum(axis=1)
+        factors = varying * (_CONVICTION + seen / shares) / (_CONVICTION + seen[1:].sum())
+        factors[0] = 1 - varying
+        return self.log_weights + np.repeat(np.log(factors), len(self.sizes))
 
     def log_probability(self, components: Ints) -> float:
         """The log prior of all the SNPs' components together."""

@@ -10,7 +10,6 @@ import numpy as np
 from scipy.special import logsumexp
 from statsmodels.genmod import families
 
-from gacm_sm._design.operator import tensor_columns
 from gacm_sm._fitting.effect_prior import default_prior
 from gacm_sm._fitting.glm import GLMFit, fit_glm
 from gacm_sm._fitting.problem import Problem
@@ -50,8 +49,8 @@ class Evidence:
         null, dispersion = problem.null
         response = problem.response
         # With exact zeros the deviance misjudges the dispersion; Pearson's statistic sets it right.
-        tweedie = isinstance(response.family, families.Tweedie)
-        self._size = response.n * (null.deviance / response.pearson(null.eta) if tweedie else 1.0)
+        zeros = isinstance(response.family, families.Tweedie) or bool(response.dispersed)
+        self._size = response.n * (null.deviance / response.pearson(null.eta) if zeros else 1.0)
         self._width = problem.operator.basis.shape[1]
         self._values: dict[tuple[int, ...], float] = {}
         nothing = np.empty((0, self._width))
@@ -62,7 +61,7 @@ class Evidence:
     def size_cost(self, size: int) -> float:
         """Minus the log prior of one set of this many SNPs: log C(p, s) + s log 2."""
         entered = np.arange(1, size - len(self.problem.forced) + 1)
-        odds = _SIZE_ODDS * (self.problem.candidates.sum() - entered + 1) / entered
+        odds = _SIZE_ODDS * (self.problem.n_tested - entered + 1) / entered
         return float(np.log(np.maximum(odds, _LEAST_ODDS)).sum())
 
     def known(self, snps: Ints) -> float | None:
@@ -187,7 +186,7 @@ class Quadratic:
         return self._columns[:, place * self._width : (place + 1) * self._width]
 
     def _block(self, snp: int) -> Floats:
-        return tensor_columns(self._operator.snps.take(np.array([snp])), self._operator.basis)
+        return self._operator.columns(np.array([snp]))
 
     def _conditional(self, block: Floats, without: int | None = None) -> tuple[Floats, Floats]:
         """A block's information and score at zero, the set (less a member) integrated out."""

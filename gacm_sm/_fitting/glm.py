@@ -126,6 +126,11 @@ def fit_with_prior(
     return fit, dispersion
 
 
+def leverages(design: Floats, fit: GLMFit) -> Floats:
+    """How much of each row's own outcome goes into its fit, all its repeats together."""
+    return fit.weights * np.einsum("ij,ij->i", design @ fit.inverse, design)
+
+
 def find_undetermined(response: Response, design: Floats, fit: GLMFit) -> Bools:
     """The coefficients that only the prior holds, through separation or for want of data.
 

@@ -66,8 +66,7 @@ class GroupLasso:
             members = np.concatenate([members, joining])
             padding = np.zeros((len(joining), at.coef.shape[1]))
             working = WorkingSet(
-                response, self._base, self._ridge, operator.basis,
-                operator.snps.take(self._pool[members]),
+                response, self._base, self._ridge, operator.blocks(self._pool[members]),
                 response.n * penalty * self._weights[members],
             )  # fmt: skip
             at = Iterate(at.base, np.vstack([at.coef, padding]), at.eta)

@@ -30,7 +30,7 @@ def _block_norm(target: Floats, curvature: Floats, threshold: float) -> float:
 @kernel
 def sweep(
     snps: Floats,
-    basis: Floats,
+    bases: Floats,
     weights: Floats,
     axes: Floats,
     curvatures: Floats,
@@ -41,16 +41,17 @@ def sweep(
 ) -> float:
     """Minimize a weighted least-squares group lasso exactly in each block, in turn.
 
-    ``snps`` and ``basis`` have a column per person. ``axes`` and ``curvatures`` are the
+    ``snps`` and ``bases`` are those of ``Blocks``. ``axes`` and ``curvatures`` are the
     eigenvectors and eigenvalues of each block's cross-product. ``coef``, the weighted
     ``residual`` and the ``change`` of the predictor are updated in place. Returns the largest
     violation of optimality met, relative to the block's threshold.
     """
-    width, n = basis.shape
+    _, width, n = bases.shape
     work = np.empty(n)
     gradient, target, step = np.empty(width), np.empty(width), np.empty(width)
     worst = 0.0
     for j in range(len(snps)):
+        basis = bases[j % len(bases)]
         for i in range(n):
             work[i] = snps[j, i] * residual[i]
         size = 0.0

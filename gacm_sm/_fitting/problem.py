@@ -42,7 +42,10 @@ def scaled_basis(n: int, blocks: list[Block]) -> Floats:
 
 @dataclass(frozen=True)
 class Problem:
-    """``base`` is always in the model, as are the ``forced`` SNPs; ``candidates`` may enter."""
+    """``base`` is always in the model, as are the ``forced`` SNPs; ``candidates`` may enter.
+
+    ``excluded`` counts SNPs that an earlier look at the outcome took out, and so were tested too.
+    """
 
     response: Response
     base: Floats
@@ -51,6 +54,12 @@ class Problem:
     blocks: list[Block]
     candidates: Bools
     forced: Ints
+    excluded: int = 0
+    unit: float | None = None
+
+    @property
+    def n_tested(self) -> int:
+        return int(self.candidates.sum()) + self.excluded
 
     @cached_property
     def _intercept(self) -> GLMFit:
@@ -58,7 +67,7 @@ class Problem:
 
     @cached_property
     def prior_sd(self) -> float:
-        return PRIOR_SCALE * effect_unit(self.response, self._intercept)
+        return PRIOR_SCALE * (self.unit or effect_unit(self.response, self._intercept))
 
     @property
     def base_precision(self) -> Floats:
@@ -70,6 +79,11 @@ class Problem:
         start = np.zeros(self.base.shape[1])
         start[0] = self._intercept.coef[0]
         return fit_with_prior(self.response, self.base, self.base_precision, start)
+
+    def only(self, snps: Bools) -> "Problem":
+        """The problem with fewer candidates, the others still counted as tested."""
+        left = self.candidates & snps
+        return replace(self, candidates=left, excluded=self.n_tested - int(left.sum()))
 
     def among(self, people: Bools) -> "Problem":
         """The problem of a fold or subsample, without the SNPs that are constant in it."""

@@ -1,31 +1,75 @@
-"""Folds and subsamples that keep a rare outcome in every part."""
+"""Folds, subsamples and resamples that keep groups whole and a rare outcome in every part."""
 
 import numpy as np
 
 from gacm_sm._fitting.response import Response
-from gacm_sm._typing import Bools, Ints
+from gacm_sm._typing import Bools, Floats, Ints
+
+# With fewer groups than this, their spread cannot estimate a variance.
+ENOUGH_GROUPS = 30
+# A stratum smaller than this keeps its size in the bootstrap.
+_RARE = 20
 
 
-def _strata(response: Response) -> Bools:
-    """Rows at the outcome's floor (controls, zero counts) against the rest."""
-    return response.y > response.y.min()
+def clusters(response: Response) -> Ints | None:
+    """The groups, if enough of them are in use to base errors on."""
+    if response.groups is None:
+        return None
+    used = np.unique(response.groups[response.frequency > 0])
+    return response.groups if len(used) >= ENOUGH_GROUPS else None
+
+
+def _units(response: Response, groups: Ints | None) -> tuple[Ints, Ints, Bools]:
+    """Each row's unit; the units in use; and which of those have an outcome above its floor."""
+    unit = np.arange(len(response.y)) if groups is None else groups
+    present = response.frequency > 0
+    used = np.unique(unit[present])
+    above = np.bincount(unit, present & (response.y > response.y[present].min()))
+    return unit, used, above[used] > 0
 
 
 def assign_folds(response: Response, folds: int, rng: np.random.Generator) -> Ints:
-    """Deal the rows out like cards, one stratum after the other."""
-    strata = _strata(response)
-    if folds > len(strata):
-        raise ValueError(f"folds={folds} is more than the {len(strata):,} rows. Use fewer.")
-    order = np.lexsort((rng.random(len(strata)), strata))
-    fold = np.empty(len(order), dtype=np.intp)
-    fold[order] = np.arange(len(order)) % folds
-    return fold
+    """Deal the units out like cards, one stratum after the other; -1 for rows not in use."""
+    unit, used, strata = _units(response, response.groups)
+    if folds > len(used):
+        noun = "rows" if response.groups is None else "groups"
+        raise ValueError(f"folds={folds} is more than the {len(used):,} {noun}. Use fewer.")
+    fold = np.full(unit.max() + 1, -1)
+    fold[used[np.lexsort((rng.random(len(used)), strata))]] = np.arange(len(used)) % folds
+    return fold[unit]
 
 
 def subsample(response: Response, fraction: float, rng: np.random.Generator) -> Bools:
-    """The same fraction of each stratum, and at least one row of it, without replacement."""
-    strata = _strata(response)
-    keep = np.zeros(len(strata), dtype=bool)
-    for rows in (np.flatnonzero(strata), np.flatnonzero(~strata)):
-        keep[rng.choice(rows, max(1, round(fraction * len(rows))), replace=False)] = True
-    return keep
+    """The same fraction of each stratum, and at least one unit of it, without replacement."""
+    unit, used, strata = _units(response, response.groups)
+    keep = np.zeros(unit.max() + 1, dtype=bool)
+    for members in (used[strata], used[~strata]):
+        if len(members):
+            size = max(1, round(fraction * len(members)))
+            keep[rng.choice(members, size, replace=False)] = True
+    return keep[unit]
+
+
+class Bootstrap:
+    """Draws units with replacement. A row with a frequency weight stands for that many units."""
+
+    def __init__(self, response: Response) -> None:
+        groups = clusters(response)
+        self._unit, used, strata = _units(response, groups)
+        self.expected = np.zeros(self._unit.max() + 1)
+        self.expected[used] = response.frequency[used] if groups is None else 1.0
+        parts = [used[strata], used[~strata]]
+        rare = 1 < min(self.expected[part].sum() for part in parts) < _RARE
+        self._strata = parts if rare else [used]
+
+    def counts(self, rng: np.random.Generator) -> Floats:
+        """How often each unit is drawn."""
+        counts = np.zeros(len(self.expected))
+        for members in self._strata:
+            total = self.expected[members].sum()
+            counts[members] = rng.multinomial(round(total), self.expected[members] / total)
+        return counts
+
+    def factors(self, counts: Floats) -> Floats:
+        """What ``Response.reweighted`` takes for those counts."""
+        return (counts / np.maximum(self.expected, 1.0))[..., self._unit]

@@ -8,7 +8,7 @@ import numpy as np
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
-from gacm_sm._typing import Bools, Floats
+from gacm_sm._typing import Bools, Floats, Ints
 
 _EDGE = 1e-13
 _FIXED_DISPERSION = (families.Binomial, families.Poisson, families.NegativeBinomial)
@@ -42,13 +42,19 @@ def inverse_link(family: Any, eta: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Response:
-    """Methods take the linear predictor ``eta`` without the offset."""
+    """Methods take the linear predictor ``eta`` without the offset.
+
+    Rows of one of the ``groups`` stay together in folds and resamples. ``dispersed`` overrides
+    whether the family has a dispersion to estimate.
+    """
 
     y: Floats
     family: Any
     var_weights: Floats
     frequency: Floats
     offset: Floats
+    groups: Ints | None = None
+    dispersed: bool | None = None
 
     @cached_property
     def weights(self) -> Floats:
@@ -64,7 +70,13 @@ class Response:
 
     @property
     def has_dispersion(self) -> bool:
+        if self.dispersed is not None:
+            return self.dispersed
         return not isinstance(self.family, _FIXED_DISPERSION)
+
+    @property
+    def is_binary(self) -> bool:
+        return isinstance(self.family, families.Binomial) and bool(np.isin(self.y, (0, 1)).all())
 
     @property
     def is_least_squares(self) -> bool:
@@ -91,6 +103,14 @@ class Response:
                 return np.inf
             deviance = self.family.deviance(self.y, mean, self.var_weights, self.frequency)
         return float(deviance) if np.isfinite(deviance) else np.inf
+
+    def deviances(self, eta: Floats) -> Floats:
+        """``deviance`` for each row of ``eta``, where the weights and offset may have rows too."""
+        with np.errstate(all="ignore"):
+            mean = self.family.link.inverse(self._clipped(eta))
+            totals = np.einsum("bi,bi->b", self.weights, self.family.resid_dev(self.y, mean) ** 2)
+        valid = valid_means(self.family, mean).all(axis=1) & np.isfinite(totals)
+        return np.where(valid, totals, np.inf)
 
     def working(self, eta: Floats) -> tuple[Floats, Floats]:
         """Each row's score and Fisher information for its ``eta``, at unit dispersion."""

@@ -59,7 +59,8 @@ def _shortlist(evidence: Evidence, at: Scored) -> tuple[Ints, dict[int, Ints]]:
     basis, frequency = problem.operator.basis, problem.response.frequency
     members = np.array(at.snps, dtype=np.intp)
     weighted = problem.operator.snps.take(members).T * (frequency / frequency.sum())[:, None]
-    product = problem.operator.snps.times(np.hstack([basis * at.fit.score[:, None], weighted]))
+    gradients = problem.operator.weighted_basis(at.fit.score)
+    product = problem.operator.snps.times(np.hstack([gradients, weighted]))
     outside = np.setdiff1d(np.flatnonzero(problem.candidates), members)
     scores, correlations = np.hsplit(product[outside], [basis.shape[1]])
 

@@ -1,7 +1,7 @@
 """Selection from start to end: group lasso, adaptive group lasso, and the final search."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,6 +32,7 @@ class Settings:
     max_selected: int = 200
     maxiter: int = 2000
     tol: float = 1e-5
+    min_correlation: float = 0.0
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ["adaptive", "group"])
@@ -40,6 +41,8 @@ class Settings:
             raise ValueError("search=True climbs the evidence, so it needs criterion='evidence'.")
         if not 0 <= self.nu <= 1:
             raise ValueError(f"nu must lie between 0 and 1, not {self.nu!r}.")
+        if not 0 <= self.min_correlation < 1:
+            raise ValueError(f"min_correlation must lie in [0, 1), not {self.min_correlation!r}.")
         if not 0 < self.tol < 1:
             raise ValueError(f"tol must lie between 0 and 1, not {self.tol!r}.")
         for name, least in (("folds", 2), ("max_selected", 1), ("maxiter", 1)):
@@ -76,6 +79,15 @@ class Selected:
     chosen: int
     capped: bool
     constant_in_folds: Ints
+
+    @property
+    def snps(self) -> Ints:
+        return self.steps[self.chosen].snps
+
+    def then(self, later: "Selected", stage: str) -> "Selected":
+        """With the choice of a later selection as one more step."""
+        last = replace(later.steps[later.chosen], stage=stage)
+        return replace(self, steps=[*self.steps, last], chosen=len(self.steps))
 
 
 def select(problem: Problem, settings: Settings, tick: Callable[[Step], None]) -> Selected:

@@ -5,11 +5,12 @@ rest held as an offset, on the knots that BIC prefers. Refitting the constants i
 step one's, so they are taken from there.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gacm_sm._design.operator import tensor_columns
+from gacm_sm._design.operator import Mixer, tensor_columns
 from gacm_sm._fitting.glm import WIDE, GLMFit, fit_glm
 from gacm_sm._fitting.problem import Block, base_columns
 from gacm_sm._fitting.response import Response
@@ -29,6 +30,9 @@ class Design:
         return Design(
             self.values[:, keep], self.precision[keep], self.snp[keep], self.modifier[keep]
         )
+
+    def mixed(self, mix: Mixer | None) -> "Design":
+        return replace(self, values=mix(self.values)) if mix else self
 
     def narrowed(self, widths: Floats) -> "Design":
         """With the prior SD of SNP l's curve in environment k multiplied by ``widths[l, k]``."""
@@ -94,11 +98,26 @@ class Plan:
 
     def narrowed(self, widths: Floats) -> "Plan":
         """As ``Design.narrowed``, in both steps."""
+        return self._changed(lambda design: design.narrowed(widths))
+
+    def mixed(self, mix: Mixer | None) -> "Plan":
+        """As ``Design.mixed``, in both steps."""
+        return self._changed(lambda design: design.mixed(mix))
+
+    def ridge(self, option: Candidate, dispersion: float) -> Floats:
+        """The second step's ridge."""
+        return dispersion * option.design.precision / (1.0 if self.prior else WIDE**2)
+
+    def charge(self, option: Candidate, edf: Floats | float, n: float) -> Floats | float:
+        """What BIC adds to the scaled deviance of a second step."""
+        return np.log(n) * (edf if self.rule == "bic" else len(self.candidates) * option.printed_df)
+
+    def _changed(self, change: Callable[[Design], Design]) -> "Plan":
         candidates = [
-            [replace(option, design=option.design.narrowed(widths)) for option in options]
+            [replace(option, design=change(option.design)) for option in options]
             for options in self.candidates
         ]
-        return replace(self, first=self.first.narrowed(widths), candidates=candidates)
+        return replace(self, first=change(self.first), candidates=candidates)
 
 
 @dataclass(frozen=True)
@@ -172,11 +191,10 @@ def _refit(plan: Plan, k: int, response: Response, coef: Floats, dispersion: flo
         design, start = option.design, option.carry @ coef
         if not np.isfinite(response.deviance(design.values @ start)):
             continue
-        ridge = dispersion * design.precision / (1.0 if plan.prior else WIDE**2)
+        ridge = plan.ridge(option, dispersion)
         fit = fit_glm(response, design.values, ridge, start, tol=1e-13)
         edf = float(fit.edf.sum())
-        charged = edf if plan.rule == "bic" else len(plan.candidates) * option.printed_df
-        bic = fit.deviance / dispersion + charged * np.log(response.n)
+        bic = fit.deviance / dispersion + float(plan.charge(option, edf, response.n))
         if bic < lowest:
             best, lowest = Refit(choice, fit.coef, ridge, edf, fit.converged), bic
     return best

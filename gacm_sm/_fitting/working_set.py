@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from gacm_sm._design.operator import block_grams, tensor_product
+from gacm_sm._design.operator import Blocks
 from gacm_sm._fitting.glm import factorize
 from gacm_sm._fitting.kernels import sweep
 from gacm_sm._fitting.response import Response
@@ -37,8 +37,7 @@ class WorkingSet:
     response: Response
     base: Floats
     ridge: Floats
-    basis: Floats
-    snps: Floats
+    blocks: Blocks
     thresholds: Floats
 
     def solve(self, at: Iterate, tol: float, budget: int) -> tuple[Iterate, float, int]:
@@ -59,7 +58,7 @@ class WorkingSet:
             at = accepted
 
     def _gap(self, at: Iterate, score: Floats) -> float:
-        gradient = self.snps @ (self.basis * score[:, None])
+        gradient = self.blocks.gradient(score)
         free = np.abs(self.base.T @ score - self.ridge * at.base).max() / self.thresholds.min()
         return float(max(free, violations(gradient, at.coef, self.thresholds).max()))
 
@@ -69,11 +68,10 @@ class WorkingSet:
     def _solve_quadratic(
         self, at: Iterate, score: Floats, weights: Floats, tol: float, budget: int
     ) -> tuple[Iterate, int]:
-        curvatures, axes = np.linalg.eigh(block_grams(self.snps, self.basis, weights))
+        curvatures, axes = np.linalg.eigh(self.blocks.grams(weights))
         curvatures = np.maximum(curvatures, 1e-12 * curvatures[:, -1:])
         factor = factorize(self.base, weights, self.ridge)
         inverse = linalg.cho_solve((factor, True), np.eye(len(factor)), check_finite=False)
-        by_column = np.ascontiguousarray(self.basis.T)
         q, size = len(at.base), len(at.base) + at.coef.size
 
         def parts(state: Floats) -> tuple[Floats, Floats, Floats]:
@@ -90,7 +88,7 @@ class WorkingSet:
         while sweeps < budget and worst > tol:
             residual = score - weights * change
             worst = sweep(
-                self.snps, by_column, weights, axes, curvatures, self.thresholds,
+                self.blocks.snps, self.blocks.bases, weights, axes, curvatures, self.thresholds,
                 coef, residual, change,
             )  # fmt: skip
             step = inverse @ (self.base.T @ residual - self.ridge * base)
@@ -103,9 +101,7 @@ class WorkingSet:
                 if objective(guess) < objective(state):
                     state[:] = guess
                 history.clear()
-        return Iterate(
-            base, coef, self.base @ base + tensor_product(self.snps, self.basis, coef)
-        ), sweeps
+        return Iterate(base, coef, self.base @ base + self.blocks.product(coef)), sweeps
 
     def _backtrack(self, at: Iterate, proposal: Iterate, score: Floats) -> Iterate | None:
         if self.response.is_least_squares:

@@ -4,7 +4,6 @@ Inside, covariates and linear modifiers are orthonormal and SNPs are standardize
 reference level or counted allele changes a penalty or a prior.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +14,7 @@ from gacm_sm._design.layout import Columns, Layout
 from gacm_sm._design.operator import TensorOperator
 from gacm_sm._fitting.glm import effect_unit, fit_intercept
 from gacm_sm._fitting.problem import PRIOR_SCALE, Block, Problem, base_columns, scaled_basis
+from gacm_sm._fitting.relatedness import Relatedness
 from gacm_sm._fitting.response import Response
 from gacm_sm._fitting.two_step import Design, Plan, TwoStep, candidate, dense_design
 from gacm_sm._genotypes.screening import Screening, screen
@@ -23,22 +23,17 @@ from gacm_sm._runtime import require_memory
 from gacm_sm._typing import Floats, Ints
 
 
-@dataclass(frozen=True)
-class Solution:
-    """A two-step estimate with its columns. ``coef`` goes with ``design``, on ``bases``."""
-
-    plan: Plan
-    steps: TwoStep
-    bases: list[CurveBasis]
-    design: Design
-    coef: Floats
-
-
 class Workspace:
     """Everything of a model but its genotypes."""
 
-    def __init__(self, layout: Layout, columns: Columns, response: Response) -> None:
-        self.layout, self.columns, self.response = layout, columns, response
+    def __init__(
+        self,
+        layout: Layout,
+        columns: Columns,
+        response: Response,
+        related: Relatedness | None = None,
+    ) -> None:
+        self.layout, self.columns, self.response, self.related = layout, columns, response, related
         self.share = response.frequency / response.n
         self.selection_knots, self.first_knots, self.second_knots = layout.knot_counts(response.n)
         self._bases: dict[int, list[CurveBasis]] = {}
@@ -74,6 +69,7 @@ class Workspace:
     def problem(self, snps: StandardizedGenotypes, screening: Screening, forced: Ints) -> Problem:
         blocks = self.blocks(self.bases(self.selection_knots))
         base, widths = base_columns(self.covariates, blocks)
+        blocks = blocks[: len(blocks) - self.layout.adjusted]
         operator = TensorOperator(snps, scaled_basis(len(base), blocks))
         candidates = screening.candidates
         candidates[screening.twin[forced]] = False
@@ -94,7 +90,7 @@ class Workspace:
             "Select fewer SNPs, or use fewer knots or environments.",
         )
         snps, prior_sd = self._standardize(snps), (prior_scale or PRIOR_SCALE) * self.unit
-        offered = [self.blocks(self.bases(count)) for count in self._on_offer(knots)]
+        offered = [self.blocks(self.bases(count)) for count in self.on_offer(knots)]
         candidates = [
             [candidate(k, blocks[k], option[k], snps, self.share, prior_sd) for option in offered]
             for k in range(len(self.columns.x))
@@ -102,9 +98,11 @@ class Workspace:
         first = dense_design(self.covariates, blocks, snps, prior_sd)
         return Plan(first, candidates, knots, prior_scale is not None)
 
-    def solution(self, snps: Floats, plan: Plan, steps: TwoStep) -> Solution:
-        """Put the pieces of a two-step estimate together."""
-        counts = self._on_offer(plan.rule)
+    def assemble(
+        self, snps: Floats, plan: Plan, steps: TwoStep
+    ) -> tuple[list[CurveBasis], Design, Floats]:
+        """The bases that a two-step estimate chose, its columns on them, and their coefficients."""
+        counts = self.on_offer(plan.rule)
         bases = [
             self.bases(self.first_knots if refit is None else counts[refit.choice])[k]
             for k, refit in enumerate(steps.refits)
@@ -115,7 +113,7 @@ class Workspace:
         for k, refit in enumerate(steps.refits):
             kept = steps.first.coef[plan.first.modifier == k]
             coef[design.modifier == k] = kept if refit is None else refit.coef
-        return Solution(plan, steps, bases, design, coef)
+        return bases, design, coef
 
     def to_user_scale(self, snps: Floats, bases: list[CurveBasis]) -> Floats:
         """The matrix that turns inner coefficients into those of ``Layout.design``."""
@@ -135,7 +133,8 @@ class Workspace:
         matrix[0, covariates] = -centre @ rotation
         return matrix
 
-    def _on_offer(self, knots: str) -> list[int]:
+    def on_offer(self, knots: str) -> list[int]:
+        """The numbers of knots that the second step chooses among."""
         return [self.first_knots] if knots == "first" else self.second_knots
 
     def _standardize(self, snps: Floats) -> Floats:

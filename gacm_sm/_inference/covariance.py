@@ -4,8 +4,9 @@ import numpy as np
 from scipy import linalg
 
 from gacm_sm._fitting.glm import factorize
-from gacm_sm._fitting.workspace import Solution
-from gacm_sm._typing import Floats
+from gacm_sm._fitting.procedure import Solution
+from gacm_sm._fitting.relatedness import indicator
+from gacm_sm._typing import Floats, Ints
 
 
 def influence(solution: Solution, oracle: bool = False) -> Floats:
@@ -54,11 +55,55 @@ def prior_spread(solution: Solution) -> Floats:
     return result
 
 
-def model_root(solution: Solution, oracle: bool = False) -> Floats:
-    """A matrix whose cross-product is the covariance, if the family's variance is right."""
-    spread = np.sqrt(solution.steps.dispersion * solution.steps.first.weights)
-    noise = influence(solution, oracle) * spread[:, None]
-    return noise if oracle else np.vstack([noise, prior_spread(solution)])
+def covariances(solution: Solution, oracle: bool = False) -> dict[str, Floats]:
+    """The coefficients' covariance in each of its forms.
+
+    "family" trusts the variance function; "sandwich" and "cluster" use the residuals instead;
+    "model" is the paper's, which takes the first step as known. "shrinkage" is the prior's part,
+    which the first three include.
+    """
+    steps, groups = solution.steps, solution.response.groups
+    rows = influence(solution, oracle)
+    shrinkage = 0.0 if oracle else _gram(prior_spread(solution))
+    found = {
+        "family": steps.dispersion * _gram(rows * np.sqrt(steps.first.weights)[:, None]),
+        "sandwich": score_variance(solution, rows, None),
+    }
+    if groups is not None:
+        found["cluster"] = score_variance(solution, rows, groups)
+    return {name: cov + shrinkage for name, cov in found.items()} | {
+        "model": _printed(solution),
+        "shrinkage": np.zeros_like(found["family"]) + shrinkage,
+    }
+
+
+def score_variance(solution: Solution, rows: Floats, groups: Ints | None) -> Floats:
+    """The variance of ``rows`` transposed times the scores, from the first step's residuals."""
+    fit, frequency = solution.steps.first, solution.response.frequency
+    repeats = np.maximum(frequency, 1.0)
+    # A fit pulls each residual towards zero by its leverage.
+    spare = np.maximum(1 - solution.leverage / repeats, 0.05)
+    terms = rows * (fit.score / np.sqrt(spare))[:, None]
+    if groups is None:
+        return _gram(terms / np.sqrt(repeats)[:, None])
+    count = len(np.unique(groups[frequency > 0]))
+    return _gram(indicator(groups).T @ terms) * count / max(count - 1, 1)
+
+
+def _printed(solution: Solution) -> Floats:
+    """The inverse information of each second step on its own."""
+    first, fit, design = solution.plan.first, solution.steps.first, solution.design
+    cov = np.zeros((len(design.modifier), len(design.modifier)))
+    for k, refit in enumerate(solution.steps.refits):
+        own = design.modifier == k
+        ridge = fit.ridge[first.modifier == k] if refit is None else refit.ridge
+        factor = factorize(design.values[:, own], fit.weights, ridge)
+        cov[np.ix_(own, own)] = linalg.cho_solve((factor, True), np.eye(len(ridge)))
+    return solution.steps.dispersion * cov
+
+
+def _gram(root: Floats) -> Floats:
+    return root.T @ root
 
 
 def _solve(values: Floats, weights: Floats, ridge: Floats, carried: Floats | float) -> Floats:

@@ -1,21 +1,19 @@
 """How often each SNP is selected when selection is repeated on subsamples."""
 
+from functools import partial
+
 import numpy as np
-from joblib import Parallel, delayed
 
-from gacm_sm._fitting.problem import Problem
+from gacm_sm._fitting.procedure import Procedure
 from gacm_sm._fitting.resampling import subsample
-from gacm_sm._fitting.selection import Settings, select
-from gacm_sm._runtime import blas_threads, count_workers, progress_bar
+from gacm_sm._fitting.response import Response
+from gacm_sm._inference.repeat import repeat
 from gacm_sm._typing import Ints
-
-# Workers receive the genotypes with each batch, so batches are not single subsamples.
-_BATCH = 5
 
 
 def selection_counts(
-    problem: Problem,
-    settings: Settings,
+    procedure: Procedure,
+    response: Response,
     n_resamples: int,
     fraction: float,
     seed: int | None,
@@ -28,32 +26,18 @@ def selection_counts(
     Subsamples are drawn without replacement: a person drawn twice would count as evidence twice.
     """
     seeds = np.random.SeedSequence(seed).spawn(n_resamples)
-    batches = [seeds[start : start + _BATCH] for start in range(0, n_resamples, _BATCH)]
-    counts, troubled = np.zeros((2, len(problem.candidates)), dtype=np.intp), 0
-    parallel = Parallel(n_jobs=count_workers(n_jobs), return_as="generator")
-    with progress_bar(progress, "Subsamples", "fits", n_resamples) as bar:
-        for batch in parallel(delayed(_run)(problem, settings, fraction, b) for b in batches):
-            for selected, constant, converged in batch:
-                counts[0, selected] += 1
-                counts[1, constant] += 1
-                troubled += not converged
-            bar.update(len(batch))
+    job = partial(_run, procedure, response, fraction)
+    counts, troubled = np.zeros((2, procedure.snps.p), dtype=np.intp), 0
+    for selected, constant, converged in repeat(job, seeds, n_jobs, progress, "Subsamples"):
+        counts[0, selected] += 1
+        counts[1, constant] += 1
+        troubled += not converged
     return counts[0], counts[1], troubled
 
 
 def _run(
-    problem: Problem, settings: Settings, fraction: float, seeds: list[np.random.SeedSequence]
-) -> list[tuple[Ints, Ints, bool]]:
-    outcomes = []
-    with blas_threads(1, 0):
-        for seed in seeds:
-            part = problem.among(subsample(problem.response, fraction, np.random.default_rng(seed)))
-            result = select(part, settings, lambda step: None)
-            outcomes.append(
-                (
-                    np.append(result.steps[result.chosen].snps, problem.forced),
-                    np.flatnonzero(problem.candidates & ~part.candidates),
-                    all(step.converged for step in result.steps),
-                )
-            )
-    return outcomes
+    procedure: Procedure, response: Response, fraction: float, seed: np.random.SeedSequence
+) -> tuple[Ints, Ints, bool]:
+    rows = subsample(response, fraction, np.random.default_rng(seed))
+    choice = procedure.choose(response.reweighted(rows))
+    return choice.snps, choice.constant, all(step.converged for step in choice.outcome.steps)

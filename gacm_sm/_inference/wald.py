@@ -1,41 +1,97 @@
-"""Wald tests of whether a SNP's effect varies.
+"""Wald tests of whether a SNP has an effect, whether it varies, and whether nonlinearly.
 
 They use the first step, whose knots are not chosen by looking at the outcome, and take the prior
 off the coefficients that they test.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import linalg, stats
 
-from gacm_sm._fitting.response import Response
-from gacm_sm._fitting.workspace import Solution
+from gacm_sm._fitting.procedure import Solution
+from gacm_sm._fitting.resampling import clusters
+from gacm_sm._fitting.workspace import Workspace
+from gacm_sm._inference.covariance import score_variance
 from gacm_sm._typing import Bools, Floats
 
 # A direction on which the data have less than this share of the say is not tested.
 _SILENT = 1e-3
 
 
-def wald_pvalue(solution: Solution, response: Response, tested: Bools) -> float:
-    """The p-value of some first-step coefficients being zero; NaN if the data say nothing."""
-    fit, dispersion = solution.steps.first, solution.steps.dispersion
+@dataclass(frozen=True)
+class ShapeTests:
+    """P-values with a row per SNP. ``varying`` has a column per modifier, and ``nonlinear`` one
+    per environment."""
+
+    any_effect: Floats
+    varies: Floats
+    varying: Floats
+    nonlinear: Floats
+
+
+def shape_tests(workspace: Workspace, solution: Solution) -> ShapeTests:
+    """Every test of every SNP in the fit."""
+    design, layout = solution.plan.first, workspace.layout
+    size, count = design.snp.max() + 1, len(layout.modifiers)
+    own = design.modifier < count - layout.adjusted
+    lines = [
+        _line(basis(x), np.clip(x, *env.limits))
+        for basis, x, env in zip(
+            workspace.bases(workspace.first_knots),
+            workspace.columns.x,
+            layout.environments,
+            strict=True,
+        )
+    ]
+    tests = ShapeTests(
+        np.empty(size), np.empty(size), np.empty((size, count)), np.empty((size, len(lines)))
+    )
+    for j in range(size):
+        snp = design.snp == j
+        tests.any_effect[j] = wald_pvalue(solution, snp & own)
+        tests.varies[j] = wald_pvalue(solution, snp & own & (design.modifier >= 0))
+        for k in range(count):
+            tests.varying[j, k] = wald_pvalue(solution, snp & (design.modifier == k))
+        for k, line in enumerate(lines):
+            tests.nonlinear[j, k] = wald_pvalue(solution, snp & (design.modifier == k), line)
+    return tests
+
+
+def wald_pvalue(solution: Solution, tested: Bools, allowed: Floats | None = None) -> float:
+    """The p-value of some first-step coefficients being zero, or a multiple of ``allowed``.
+
+    NaN if there is nothing to test, or the data say nothing of it.
+    """
+    if not tested.any():
+        return np.nan
+    fit, response = solution.steps.first, solution.response
     posterior = np.linalg.inv(fit.inverse[np.ix_(tested, tested)])
-    shares, axes = linalg.eigh(posterior - np.diag(fit.ridge[tested]), posterior)
-    heard = shares > _SILENT
-    df = np.count_nonzero(heard)
+    information = posterior - np.diag(fit.ridge[tested])
+    shares, axes = linalg.eigh(information, posterior)
+    # Along these axes the scores are independent, each with the dispersion as its variance.
+    axes = axes[:, shares > _SILENT] / np.sqrt(shares[shares > _SILENT])
+    if allowed is not None and axes.size:
+        axes = axes @ linalg.null_space((allowed @ information @ axes)[None])
+    df = axes.shape[1]
     if not df:
         return np.nan
-    statistic = ((fit.coef[tested] @ posterior @ axes[:, heard]) ** 2 / shares[heard]).sum()
+    scores = fit.coef[tested] @ posterior @ axes
+    if (groups := clusters(response)) is not None:
+        rows = solution.plan.first.values @ (fit.inverse[:, tested] @ posterior @ axes)
+        count = len(np.unique(groups[response.frequency > 0]))
+        if df <= count / 3:
+            statistic = scores @ np.linalg.pinv(score_variance(solution, rows, groups)) @ scores
+            return float(stats.f.sf(statistic * (count - df) / (df * (count - 1)), df, count - df))
     if response.has_dispersion:
         residual_df = max(response.n - fit.edf.sum(), 1.0)
-        return float(stats.f.sf(statistic / dispersion / df, df, residual_df))
-    return float(stats.chi2.sf(statistic, df))
+        return float(stats.f.sf(scores @ scores / solution.steps.dispersion / df, df, residual_df))
+    return float(stats.chi2.sf(scores @ scores, df))
 
 
-def varying_pvalues(solution: Solution, response: Response, shape: tuple[int, int]) -> Floats:
-    """For each SNP and modifier, the p-value of an effect that does not change with it."""
-    design = solution.plan.first
-    pvalues = [
-        wald_pvalue(solution, response, (design.snp == snp) & (design.modifier == modifier))
-        for snp, modifier in np.ndindex(shape)
-    ]
-    return np.reshape(pvalues, shape)
+def _line(columns: Floats, x: Floats) -> Floats | None:
+    """The coefficients of a straight line; None where the curves hold none, as cyclic ones."""
+    target = (x - x.mean()) / x.std()
+    centred = columns - columns.mean(axis=0)
+    coef = np.linalg.lstsq(centred, target, rcond=None)[0]
+    return coef if np.abs(centred @ coef - target).max() < 1e-5 else None

@@ -11,7 +11,7 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from gacm_sm._messages import check_choice
 from gacm_sm._results.estimates import Estimates
-from gacm_sm._results.estimation import Fitted
+from gacm_sm._results.fitted import Fitted
 from gacm_sm._results.new_data import new_rows
 from gacm_sm._results.prediction import Prediction, checked_means, normal_quantile
 
@@ -22,7 +22,7 @@ def _per_person(name: str, doc: str) -> property:
     def get(self: "Results") -> pd.Series | None:
         if self._fitted is None:
             return None
-        values = getattr(self._fitted.as_glm(self.scale), name)
+        values = getattr(self._fitted.as_glm(self.family, self.scale), name)
         return pd.Series(values, index=self._fitted.prepared.sample.labels)
 
     return property(get, doc=doc)
@@ -60,7 +60,7 @@ class Results(LikelihoodModelResults):
             pd.Series(estimates.params, index=names, copy=True),
             pd.DataFrame(estimates.cov / scale, index=names, columns=names),
             scale,
-            cov_type="nonrobust",
+            cov_type="cluster" if estimates.statistics.get("clusters") else "nonrobust",
         )
 
     @property
@@ -201,7 +201,7 @@ class Results(LikelihoodModelResults):
         saved = self
         if remove_data:
             saved = object.__new__(type(self))
-            vars(saved).update(vars(self))
+            saved.__dict__ = dict(vars(self))
             saved.remove_data()
         content = pickle.dumps(saved, protocol=5)
         if hasattr(fname, "write"):

@@ -1,6 +1,6 @@
 """What a fit found, on the user's scale. Nothing here has a row per person."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from gacm_sm._design.basis import CurveBasis
 from gacm_sm._design.layout import Layout
 from gacm_sm._design.modifiers import Environment
+from gacm_sm._inference.wald import ShapeTests
 from gacm_sm._messages import counted, listing, suggestion, warn
 from gacm_sm._typing import Floats
 
@@ -18,7 +19,8 @@ _GRID = 101
 @dataclass(frozen=True)
 class Estimates:
     """Parameters are in ``Layout.design``'s order. ``averages`` are the covariates' sample means,
-    then the linear modifiers'. ``p_varying`` has a row per SNP and a column per modifier."""
+    then the linear modifiers'. ``p_varying`` has a row per SNP and a column per modifier.
+    ``covs`` has the covariance in its other forms."""
 
     layout: Layout
     family: Any
@@ -34,6 +36,8 @@ class Estimates:
     event: str | None
     converged: bool
     notes: list[str]
+    covs: dict[str, Floats] = field(default_factory=dict)
+    tests: ShapeTests | None = None
 
     @property
     def selected(self) -> list[str]:
@@ -94,8 +98,9 @@ class Estimates:
         warn_of_extrapolation([environment], [inner])
         return k, points, inner
 
-    def standard_errors(self, contrasts: Floats) -> Floats:
-        return np.sqrt(np.maximum(np.einsum("ij,ij->i", contrasts @ self.cov, contrasts), 0.0))
+    def standard_errors(self, contrasts: Floats, cov: Floats | None = None) -> Floats:
+        product = contrasts @ (self.cov if cov is None else cov)
+        return np.sqrt(np.maximum(np.einsum("ij,ij->i", product, contrasts), 0.0))
 
     def _find(self, env: Any) -> tuple[int, Environment]:
         environments = self.layout.environments

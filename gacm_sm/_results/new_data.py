@@ -19,7 +19,7 @@ from gacm_sm._design.variables import (
 from gacm_sm._design.variants import match_variants
 from gacm_sm._messages import counted, listing, warn
 from gacm_sm._results.estimates import Estimates, warn_of_extrapolation
-from gacm_sm._results.estimation import Fitted
+from gacm_sm._results.fitted import Fitted
 from gacm_sm._typing import Floats, Ints
 
 # Rows are taken for the fitted people's if strangers would match so well less often than this.

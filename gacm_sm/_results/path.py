@@ -121,7 +121,9 @@ def _as_tables(prepared: Prepared, points: list[PathPoint], forced: Ints) -> Pat
         row[np.searchsorted(entered, point.active)] = point.coef
         unpenalized = point.base[len(point.base) - len(forced) * width :]
         row[np.searchsorted(entered, forced)] = unpenalized.reshape(-1, width)
-    labels = prepared.layout.names(workspace.bases(workspace.selection_knots), list(names[entered]))
+    labels = prepared.layout.names(
+        workspace.bases(workspace.selection_knots), list(names[entered]), selection=True
+    )
     norms = np.linalg.norm(coefs, axis=2)
     table = pd.DataFrame(
         {

@@ -12,14 +12,19 @@ from statsmodels.genmod import families
 
 from gacm_sm._design import code
 from gacm_sm._design.formula import Formula
-from gacm_sm._design.layout import Layout, learn_layout
+from gacm_sm._design.layout import Layout, adjust_layout, learn_layout
 from gacm_sm._design.people import resolve_snps
 from gacm_sm._design.sample import Sample, build_sample, column_behind
 from gacm_sm._fitting.problem import Problem
+from gacm_sm._fitting.procedure import Estimator, Procedure
+from gacm_sm._fitting.relatedness import Relatedness
+from gacm_sm._fitting.resampling import ENOUGH_GROUPS
 from gacm_sm._fitting.response import Response
+from gacm_sm._fitting.selection import Settings
 from gacm_sm._fitting.workspace import Workspace
 from gacm_sm._genotypes.screening import Screening
 from gacm_sm._genotypes.standardized import StandardizedGenotypes
+from gacm_sm._genotypes.structure import kinship_matrix
 from gacm_sm._messages import counted, listing, suggestion, warn
 from gacm_sm._runtime import blas_threads
 from gacm_sm._typing import Floats, Ints
@@ -45,9 +50,16 @@ class Prepared:
     def workspace(self) -> Workspace:
         sample = self.sample
         weights = sample.var_weights * sample.outcome.trials
-        response = Response(sample.outcome.y, self.family, weights, sample.frequency, sample.offset)
+        response = Response(
+            sample.outcome.y, self.family, weights, sample.frequency, sample.offset, sample.groups
+        )
         columns = self.layout.columns(sample.variables, len(sample.rows))
-        return Workspace(self.layout, columns, response)
+        related = None
+        if sample.kinship is not None or sample.groups is not None:
+            auto = isinstance(sample.kinship, str)
+            kinship = kinship_matrix(self.snps) if auto else sample.kinship
+            related = Relatedness(kinship, sample.groups)
+        return Workspace(self.layout, columns, response, related)
 
     @cached_property
     def snps(self) -> StandardizedGenotypes:
@@ -70,6 +82,9 @@ class Prepared:
     def problem(self, forced: Ints | None = None) -> Problem:
         forced = np.empty(0, dtype=np.intp) if forced is None else forced
         return self.workspace.problem(self.snps, self.screening, forced)
+
+    def procedure(self, forced: Ints, settings: Settings, estimator: Estimator) -> Procedure:
+        return Procedure(self.workspace, self.snps, self.screening, forced, settings, estimator)
 
     def locate(self, names: Any, option: str) -> Ints:
         """The columns of some named SNPs, each once."""
@@ -152,12 +167,16 @@ def prepare(
     id: str | None = None,
     missing: str = "drop",
     subset: Any = None,
+    groups: Any = None,
+    kinship: Any = None,
+    adjust: bool = False,
 ) -> Prepared:
     """Check all the input, read the genotypes once, and note what was changed."""
     family = _own_copy(family)
     sample, scope = build_sample(
-        formula, data, resolve_snps(snps, data), caller, family, per_row, id, missing, subset
-    )
+        formula, data, resolve_snps(snps, data), caller, family, per_row, id, missing, subset,
+        groups, kinship,
+    )  # fmt: skip
     used = (name for piece in formula.predictors for name in code.values_in(piece))
     needs = [name for name in dict.fromkeys(used) if name in sample.table]
     sources = {
@@ -170,6 +189,17 @@ def prepare(
     # Only thin matrices are factorized here, and BLAS threads slow those down.
     with blas_threads(1, 0):
         layout, notes = learn_layout(formula, sample.variables, sample.frequency, scope, needs)
+        if adjust:
+            layout = adjust_layout(layout, sample.variables, sample.frequency)
+            notes.append(
+                "Adjusted: the covariates interact with each modifier and with each selected SNP."
+            )
+        if sample.groups is not None and (count := sample.groups.max() + 1) < ENOUGH_GROUPS:
+            notes.append(
+                f"Only {count} groups: too few for cluster-robust errors, so errors assume one "
+                "correlation within all groups. Consider C(group) as a covariate instead."
+            )
+            warn(notes[-1])
         prepared = Prepared(sample, layout, family, sources, sample.notes + notes)
         prepared.notes.extend(prepared.genotype_notes())
         prepared.workspace.bases(prepared.workspace.first_knots)

@@ -12,7 +12,7 @@ from statsmodels.iolib.summary import Summary
 from gacm_sm._results import saving
 from gacm_sm._results.base import Results
 from gacm_sm._results.estimates import Estimates
-from gacm_sm._results.estimation import Fitted
+from gacm_sm._results.fitted import Fitted
 from gacm_sm._results.selection import Selection
 from gacm_sm._results.summary import effects_table, summarize
 

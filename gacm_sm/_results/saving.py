@@ -13,15 +13,17 @@ from typing import Any
 from gacm_sm._design.basis import CurveBasis
 from gacm_sm._design.formula import Formula, SplineOptions
 from gacm_sm._design.layout import Layout
-from gacm_sm._design.modifiers import Environment, Linear, TermSpace
+from gacm_sm._design.modifiers import Crossed, Environment, Linear, TermSpace
 from gacm_sm._design.outcome import Outcome
 from gacm_sm._design.sample import Sample
 from gacm_sm._design.splines import SplineSpace
 from gacm_sm._design.terms import Scope, Terms
+from gacm_sm._fitting.procedure import Estimator
 from gacm_sm._fitting.selection import Settings
 from gacm_sm._genotypes.records import GENOTYPE_KINDS
+from gacm_sm._inference.wald import ShapeTests
 from gacm_sm._results.estimates import Estimates
-from gacm_sm._results.estimation import Fitted
+from gacm_sm._results.fitted import Fitted
 from gacm_sm._results.prepared import Prepared
 from gacm_sm._results.selection import Selection
 
@@ -29,8 +31,10 @@ FORMAT = 1
 _KINDS: dict[str, type] = {
     **GENOTYPE_KINDS,
     "curve_basis": CurveBasis,
+    "crossed": Crossed,
     "environment": Environment,
     "estimates": Estimates,
+    "estimator": Estimator,
     "fitted": Fitted,
     "formula": Formula,
     "layout": Layout,
@@ -41,6 +45,7 @@ _KINDS: dict[str, type] = {
     "scope": Scope,
     "selection": Selection,
     "settings": Settings,
+    "shape_tests": ShapeTests,
     "spline_options": SplineOptions,
     "spline_space": SplineSpace,
     "term_space": TermSpace,

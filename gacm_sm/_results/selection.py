@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from gacm_sm._fitting.selection import Selected, Settings, Step, select
+from gacm_sm._fitting.procedure import Choice, Estimator, Procedure
+from gacm_sm._fitting.response import Response
+from gacm_sm._fitting.selection import Selected, Settings, Step
 from gacm_sm._inference.stability import selection_counts
 from gacm_sm._messages import counted, listing, warn
 from gacm_sm._results.prepared import Prepared
@@ -31,7 +33,9 @@ class Selection:
         A row for each set of SNPs considered, empty if ``selected=`` skipped selection.
 
         ``stage``
-            "group" (the group lasso), "adaptive", or "search" (single changes at the end).
+            "group" (the group lasso), "adaptive", "search" (single changes at the end), or
+            "confirm" (with relatives and a non-Gaussian family: the part of the set that the
+            family's own likelihood supports too).
         ``lambda``, ``n_selected``, ``snps``, ``deviance``
             The penalty, and the set and fit at it. Forced SNPs are not listed.
         ``evidence``
@@ -52,6 +56,7 @@ class Selection:
     dropped: pd.DataFrame
     _proxies: pd.DataFrame
     _settings: Settings | None
+    _estimator: Estimator
     _selected: Ints
     _forced: Ints
     _prepared: Prepared | None
@@ -62,9 +67,10 @@ class Selection:
         selected: Ints,
         forced: Ints,
         settings: Settings | None,
+        estimator: Estimator,
         outcome: Selected | None,
     ) -> None:
-        self._prepared, self._settings = prepared, settings
+        self._prepared, self._settings, self._estimator = prepared, settings, estimator
         self._selected, self._forced = selected, forced
         self.path = _path_table(prepared.names, outcome)
         self.dropped = _dropped_table(prepared, selected)
@@ -126,14 +132,12 @@ class Selection:
             twins have the same. ``attrs["constant"]`` counts, by SNP, the subsamples that left it
             out because it was constant there.
         """
-        if self._settings is None:
-            raise ValueError("selected= skipped selection, so there is none to repeat.")
+        procedure = self._procedure()
         if n_resamples < 1 or not 0 < fraction < 1:
             raise ValueError("n_resamples must be at least 1, and fraction between 0 and 1.")
         prepared = self._data()
-        problem = prepared.problem(self._forced)
         chosen, constant, troubled = selection_counts(
-            problem, self._settings, n_resamples, fraction, seed, n_jobs, progress
+            procedure, prepared.workspace.response, n_resamples, fraction, seed, n_jobs, progress
         )
         if troubled:
             warn(
@@ -150,6 +154,11 @@ class Selection:
         }
         return frequency
 
+    def _procedure(self) -> Procedure:
+        if self._settings is None:
+            raise ValueError("selected= skipped selection, so there is none to repeat.")
+        return self._data().procedure(self._forced, self._settings, self._estimator)
+
     def _data(self) -> Prepared:
         if self._prepared is None:
             raise ValueError("This needs the genotypes, which remove_data() took out. Fit again.")
@@ -157,8 +166,8 @@ class Selection:
 
 
 def run_selection(
-    prepared: Prepared, forced: Ints, settings: Settings, progress: bool
-) -> tuple[Selected, list[str]]:
+    prepared: Prepared, procedure: Procedure, response: Response, progress: bool
+) -> tuple[Choice, list[str]]:
     """Select, and say once what the user should know of it."""
     with progress_bar(progress, "Selecting SNPs", "steps") as bar:
 
@@ -166,8 +175,17 @@ def run_selection(
             bar.set_postfix_str(f"{step.stage}, {counted(len(step.snps), 'SNP')}", refresh=False)
             bar.update()
 
-        outcome = select(prepared.problem(forced), settings, tick)
-    notes = []
+        choice = procedure.choose(response, tick)
+    outcome, settings, notes = choice.outcome, procedure.settings, []
+    if settings.min_correlation:
+        notes.append(
+            f"Only SNPs with a correlation of at least {settings.min_correlation:g} with the "
+            "outcome took part. This filter uses the outcome, so it biases the estimates, p-values "
+            "and prediction errors that follow, and loses SNPs whose effect averages zero."
+        )
+        warn(notes[-1])
+    if len(constant := prepared.names[choice.constant]):
+        notes.append(f"Left out as constant in the rows that select: SNP {listing(constant)}.")
     if failed := sum(not step.converged for step in outcome.steps):
         notes.append(
             f"The group lasso did not converge at {failed} of its penalties, which were passed "
@@ -180,7 +198,7 @@ def run_selection(
         warn(notes[-1])
     if len(constant := prepared.names[outcome.constant_in_folds]):
         notes.append(f"Left out of the folds in which they are constant: SNP {listing(constant)}.")
-    return outcome, notes
+    return choice, notes
 
 
 def _path_table(names: pd.Index, outcome: Selected | None) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from gacm_sm._design.basis import orthonormal_basis, printed_basis
-from gacm_sm._design.operator import TensorOperator, block_grams, tensor_product
+from gacm_sm._design.operator import TensorOperator
 from gacm_sm._design.splines import bulk_range, default_knots, quantile_space
 from gacm_sm._genotypes.container import Genotypes
 from gacm_sm._genotypes.standardized import StandardizedGenotypes
@@ -77,6 +77,8 @@ def test_operator_equals_dense_algebra(seed, n, p, width):
     assert_allclose(operator.columns(everything), dense, atol=1e-12)
     assert_allclose(operator.gradient(residual).ravel(), dense.T @ residual, atol=1e-11)
     assert_allclose(operator.gradient(residual, everything[-1:])[0], residual @ dense[:, -width:])
-    assert_allclose(tensor_product(scaled.T, basis, coef), dense @ coef.ravel(), atol=1e-11)
+    blocks = operator.blocks(everything)
+    assert_allclose(blocks.gradient(residual).ravel(), dense.T @ residual, atol=1e-11)
+    assert_allclose(blocks.product(coef), dense @ coef.ravel(), atol=1e-11)
     first = dense[:, :width]
-    assert_allclose(block_grams(scaled.T, basis, weights)[0], first.T * weights @ first)
+    assert_allclose(blocks.grams(weights)[0], first.T * weights @ first)

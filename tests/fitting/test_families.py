@@ -10,6 +10,7 @@ from gacm_sm.datasets._simulate import draw_outcome
 
 F, L = sm.families, sm.families.links
 FORMULA = "y ~ gacm(snps, env=[a], n_knots=1) + C(sex)"
+PLAIN = {"prior_scale": None, "variance": "family"}
 # A family, and the mean and spread of its predictor.
 CASES = [
     (F.Gaussian(), 0, 1),
@@ -70,7 +71,7 @@ def glm_on(m, endog, family, **options):
 def test_every_family_and_link(family, centre, spread):
     data, snps = drawn(family, centre, spread)
     m = model(data, snps, FORMULA, family=family)
-    res, glm = m.fit(selected=ACTIVE, prior_scale=None), glm_on(m, data.y, family)
+    res, glm = m.fit(selected=ACTIVE, **PLAIN), glm_on(m, data.y, family)
     assert_equals_glm(res, glm)
     with quiet():
         expected = glm.get_prediction().summary_frame(0.2).iloc[:, :2]
@@ -89,7 +90,7 @@ def test_offsets_and_weights(case, option):
     data["given"] = {"offset": data.w / 10, "var_weights": data.w / 2.2}.get(option, data.w.round())
     with quiet():
         m = model(data, snps, FORMULA, family=family, **{option: "given"})
-        res = m.fit(selected=ACTIVE, prior_scale=None)
+        res = m.fit(selected=ACTIVE, **PLAIN)
     assert_equals_glm(res, glm_on(m, data.y, family, **{option: data.given.to_numpy()}))
 
 
@@ -132,7 +133,7 @@ def test_frequency_weights_are_repeated_rows(study):
 def test_overdispersed_counts_are_pointed_out():
     data, snps = drawn(F.NegativeBinomial(alpha=1.0), 2, 0.3, n=400)
     with pytest.warns(UserWarning, match="Overdispersion"):
-        model(data, snps, family=F.Poisson()).fit(selected=ACTIVE)
+        model(data, snps, family=F.Poisson()).fit(selected=ACTIVE, variance="family")
 
 
 def test_a_noiseless_outcome(study):

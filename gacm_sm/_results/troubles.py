@@ -1,0 +1,102 @@
+"""What a user must be told of an estimate."""
+
+import numpy as np
+from scipy import stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
+
+from gacm_sm._fitting.procedure import Noise, Solution
+from gacm_sm._messages import counted, listing
+from gacm_sm._results.prepared import Prepared
+
+Trouble = tuple[str, type[Warning]]
+_OVERDISPERSED = 1.25
+
+
+def troubles(
+    prepared: Prepared, solution: Solution, selected: list[str], statistics: dict[str, float]
+) -> list[Trouble]:
+    """What deserves a warning, and its category."""
+    return _separation(prepared, solution, selected) + _other_troubles(solution, statistics)
+
+
+def noise_notes(prepared: Prepared, noise: Noise, scale: float) -> list[str]:
+    """What was modelled beyond the family's own variance."""
+    variance, notes = noise.variance, []
+    family, used = variance.response.family, variance.response.frequency > 0
+    if variance.relative.std():
+        low, high = np.sqrt(np.quantile(variance.relative[used], [0.025, 0.975]))
+        notes.append(
+            f"Unequal variance: the residual SD changes {high / low:.1f}-fold with "
+            f"{', '.join(prepared.layout.modifiers)}, and rows are weighted to match."
+        )
+    if variance.response.dispersed:
+        notes.append(
+            f"Overdispersion: the outcome varies {scale:.2f} times as much as the family allows, "
+            "so the dispersion is estimated, as in quasi-likelihood."
+        )
+    if getattr(family, "alpha", None) != getattr(prepared.family, "alpha", None):
+        notes.append(
+            f"The data reject alpha={prepared.family.alpha:g}; its estimate, {family.alpha:.3g}, "
+            "is used."
+        )
+    if count := np.count_nonzero(variance.tamed != variance.response.y):
+        notes.append(
+            f"Heavy tails: selection pulls {counted(count, 'outlying outcome')} in to 3 SDs. The "
+            "estimates use them as they are; see diagnostics()."
+        )
+    if (related := noise.related) is not None:
+        sample = prepared.sample
+        if sample.kinship is not None:
+            notes.append(f"Kinship accounts for {related.genetic:.1%} of the unexplained variance.")
+        if sample.groups is not None:
+            notes.append(
+                f"The {sample.groups.max() + 1:,} groups account for "
+                f"{related.shared - related.genetic:.1%} of the unexplained variance."
+            )
+    return notes
+
+
+def _separation(prepared: Prepared, solution: Solution, selected: list[str]) -> list[Trouble]:
+    undetermined = solution.undetermined
+    if not undetermined.any():
+        return []
+    design, layout = solution.plan.first, prepared.layout
+    snps = np.unique(design.snp[undetermined & (design.snp >= 0)])
+    if len(snps):
+        what, cause = f"SNP {listing([selected[j] for j in snps], 10)}", "carriers"
+    else:
+        covariates = np.flatnonzero(undetermined[1 : 1 + len(layout.kept)])
+        modifiers = np.unique(design.modifier[undetermined & (design.modifier >= 0)])
+        names = [layout.modifiers[k] for k in modifiers]
+        what, cause = listing(names + ["the covariates"] * bool(len(covariates))), "people"
+    outcome = (
+        "The estimate is finite, but there it rests on the prior."
+        if solution.plan.prior
+        else "No finite estimate exists without a prior: leave prior_scale at its default."
+    )
+    message = (
+        f"Separation: the data do not determine part of the effect of {what}. In some range the "
+        f"{cause} all have one outcome, or there are too few of them. {outcome}"
+    )
+    return [(message, PerfectSeparationWarning)]
+
+
+def _other_troubles(solution: Solution, statistics: dict[str, float]) -> list[Trouble]:
+    troubles: list[Trouble] = []
+    if not solution.converged:
+        message = (
+            "The final fit did not converge, so its estimates are unreliable. Some means may lie "
+            "at the edge of the link's range: try the family's log or logit link."
+        )
+        troubles.append((message, ConvergenceWarning))
+    response, pearson = solution.response, statistics["pearson_chi2"]
+    df = max(statistics["df_resid"], 1.0)
+    excess = pearson > _OVERDISPERSED * df and stats.chi2.sf(pearson, df) < 1e-4
+    if excess and not (response.has_dispersion or solution.noise.variance.response.is_binary):
+        message = (
+            f"Overdispersion: the outcome varies {pearson / df:.1f} times as much as the family "
+            "allows, so SNPs may be selected falsely and errors are too small. Leave variance "
+            "at 'auto', or use a family with a dispersion, such as Tweedie."
+        )
+        troubles.append((message, UserWarning))
+    return troubles
