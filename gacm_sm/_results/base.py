@@ -13,6 +13,7 @@ from gacm_sm._messages import check_choice
 from gacm_sm._results.estimates import Estimates
 from gacm_sm._results.fitted import Fitted
 from gacm_sm._results.new_data import new_rows
+from gacm_sm._results.plotting import Plots
 from gacm_sm._results.prediction import Prediction, checked_means, normal_quantile
 
 
@@ -32,7 +33,7 @@ def _statistic(name: str, doc: str) -> property:
     return property(lambda self: self._estimates.statistics[name], doc=doc)
 
 
-class Results(LikelihoodModelResults):
+class Results(Plots, LikelihoodModelResults):
     """Parameters, curves, predictions and saving, whichever way the model was fitted."""
 
     model: Any

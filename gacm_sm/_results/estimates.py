@@ -74,15 +74,19 @@ class Estimates:
     def curve(self, snp: str | None, env: Any, x: Any, total: bool) -> tuple[Floats, Floats]:
         """The points of a curve, and a contrast for each."""
         k, points, inner = self.points(env, x)
+        return points, self.contrasts(snp, k, inner, total)
+
+    def contrasts(self, snp: str | None, k: int, inner: Floats, total: bool) -> Floats:
+        """Those of a curve in environment ``k``, at values in its splines' units."""
         start = 1 + sum(len(basis.scales) for basis in self.bases[:k])
         values = self.bases[k](inner)
-        contrasts = np.zeros((len(points), len(self.params)))
+        contrasts = np.zeros((len(inner), len(self.params)))
         contrasts[:, self.block(snp)[start : start + values.shape[1]]] = values
-        return points, contrasts + self.average(snp) if total else contrasts
+        return contrasts + self.average(snp) if total else contrasts
 
     def points(self, env: Any, x: Any) -> tuple[int, Floats, Floats]:
         """An environment's place, its points in the user's units, and the same for its splines."""
-        k, environment = self._find(env)
+        k, environment = self.find(env)
         # An environment such as np.log(dbp) answers to its expression too, in those units.
         transformed = env == environment.expression and env != environment.name
         if x is None:
@@ -92,7 +96,7 @@ class Estimates:
                 points = np.linspace(ends.min(), ends.max(), _GRID)
         else:
             points = np.atleast_1d(np.asarray(x, dtype=np.float64))
-            if points.ndim != 1 or not np.isfinite(points).all():
+            if points.ndim != 1 or not len(points) or not np.isfinite(points).all():
                 raise ValueError("x must be a list of finite values of the environment.")
         inner = points if transformed else environment.from_shown(points)
         warn_of_extrapolation([environment], [inner])
@@ -102,7 +106,8 @@ class Estimates:
         product = contrasts @ (self.cov if cov is None else cov)
         return np.sqrt(np.maximum(np.einsum("ij,ij->i", product, contrasts), 0.0))
 
-    def _find(self, env: Any) -> tuple[int, Environment]:
+    def find(self, env: Any) -> tuple[int, Environment]:
+        """An environment and its place, by name, expression or number."""
         environments = self.layout.environments
         for k, environment in enumerate(environments):
             if env in (environment.name, environment.expression, k):

@@ -103,6 +103,7 @@ def _statistics(solution: Solution, fitted: Fitted) -> dict[str, float]:
         "deviance": response.deviance(solution.eta),
         "null_deviance": fit_intercept(response).deviance,
         "pearson_chi2": pearson,
+        "offset": np.average(response.offset, weights=response.frequency),
         "split": fitted.used is not None,
         "clusters": 0 if groups is None else len(np.unique(groups[response.frequency > 0])),
         "heritability": np.nan

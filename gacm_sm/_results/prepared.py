@@ -139,6 +139,9 @@ class Prepared:
             column=snps,
             namesakes=table["id"].map(table["id"].value_counts()).to_numpy()[snps],
             mean=moments.mean[snps],
+            sd=moments.sd[snps],
+            low=moments.low[snps],
+            high=moments.high[snps],
             frequency=self._frequencies(snps),
             missing=moments.missing[snps],
         )

@@ -1,0 +1,1 @@
+"""Drawing: tables in, matplotlib figures out."""

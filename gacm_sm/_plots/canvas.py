@@ -1,0 +1,43 @@
+"""Figures and axes, and the look that all plots share."""
+
+from typing import Any
+
+import numpy as np
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#666666"
+COLOURS = (BLUE, ORANGE, GREEN, RED, "#CC79A7", "#56B4E9")
+
+
+def canvas(
+    ax: Any, rows: int = 1, columns: int = 1, size: tuple[float, float] = (3.3, 2.5), **shared: Any
+) -> tuple[Any, Any]:
+    """The figure and an array of axes: the user's, or new ones, each of ``size``."""
+    if ax is not None:
+        axes = np.array(ax, dtype=object)
+        if axes.size != rows * columns:
+            raise ValueError(
+                f"This plot has {rows} by {columns} panels, and ax holds {axes.size}. Pass that "
+                "many axes, or ask for fewer panels."
+            )
+        return axes.flat[0].figure, axes.reshape(rows, columns)
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError('Plots need matplotlib: pip install "gacm_sm[plot]".') from None
+    figure, axes = pyplot.subplots(
+        rows,
+        columns,
+        figsize=(0.6 + size[0] * columns, 0.5 + size[1] * rows),
+        layout="constrained",
+        squeeze=False,
+        **shared,
+    )
+    for panel in axes.flat:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def plain(text: object) -> str:
+    """A user's name as it stands: matplotlib would read dollar signs as mathematics."""
+    return str(text).replace("$", r"\$")

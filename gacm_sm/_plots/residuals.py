@@ -1,0 +1,39 @@
+"""Residual checks."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from gacm_sm._plots.canvas import BLUE, GREY, RED, canvas, plain
+from gacm_sm._typing import Floats
+
+
+def draw_residuals(residuals: Floats, against: dict[str, Floats], kind: str, ax: Any) -> Any:
+    """A normal quantile plot, then the residuals against each variable, with binned mean and SD."""
+    figure, (panels,) = canvas(ax, 1, 1 + len(against), (2.7, 2.6), sharey=True)
+    dots = {"s": 6, "color": BLUE, "linewidths": 0, "rasterized": len(residuals) > 5000}
+    expected = stats.norm.ppf((np.arange(len(residuals)) + 0.5) / len(residuals))
+    panels[0].scatter(expected, np.sort(residuals), **dots)
+    panels[0].axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+    panels[0].set(xlabel="normal quantile", ylabel=f"{kind} residual")
+    for panel, (name, x) in zip(panels[1:], against.items(), strict=True):
+        panel.scatter(x, residuals, alpha=float(np.clip(300 / len(x), 0.08, 0.5)), **dots)
+        panel.axhline(0, color=GREY, linewidth=0.7, linestyle=":")
+        bins = quantile_bins(x, int(np.clip(len(x) // 40, 2, 10)))
+        groups = pd.DataFrame({"x": x, "r": residuals}).groupby(bins)
+        centre, mean, sd = groups.x.median(), groups.r.mean(), groups.r.std()
+        panel.plot(centre, mean, color=RED, label="mean")
+        panel.plot(centre, mean + sd, "--", color=RED, linewidth=1, label="± SD")
+        panel.plot(centre, mean - sd, "--", color=RED, linewidth=1)
+        panel.set_xlabel(plain(name))
+    panels[-1].legend(
+        frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1)
+    )
+    return figure
+
+
+def quantile_bins(x: Floats, count: int) -> np.ndarray:
+    """Bins of about equal size; ties stay together."""
+    return np.floor((stats.rankdata(x) - 0.5) / len(x) * count).astype(int)
