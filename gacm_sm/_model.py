@@ -13,6 +13,7 @@ from gacm_sm._design.formula import SplineOptions, parse_formula
 from gacm_sm._design.variables import as_table
 from gacm_sm._fitting.procedure import Estimator
 from gacm_sm._fitting.selection import Settings
+from gacm_sm._results.comparison import Comparison, compare
 from gacm_sm._results.estimates import Estimates
 from gacm_sm._results.fit import fit
 from gacm_sm._results.fitted import Fitted
@@ -353,6 +354,53 @@ class GACM(LikelihoodModel):
         settings, prepared = Settings(maxiter=maxiter, tol=tol), self._data()
         with blas_threads(n_jobs, prepared.size):
             return trace_path(prepared, lambdas, weights, settings.maxiter, settings.tol, progress)
+
+    def compare(
+        self,
+        methods: Any = None,
+        *,
+        criterion: str = "evidence",
+        folds: int | str | None = 5,
+        reselect: bool = True,
+        seed: int | None = 0,
+        n_jobs: int = 1,
+        progress: bool = True,
+    ) -> Comparison:
+        """Compare with the paper's rivals: who selects which SNPs, and how well each predicts.
+
+        Parameters
+        ----------
+        methods : list of str, optional
+            By default all of these.
+
+            "adaptive", "group"
+                This model, by the two methods of :meth:`fit`.
+            "linear", "no interaction"
+                Every curve a straight line; and constant SNP effects beside linear main effects.
+            "first component"
+                A varying-coefficient model on the environments' first principal component.
+            "screening"
+                A likelihood-ratio test of each SNP with its linear interactions, at 0.05 over the
+                Cheverud-Nyholt number of effective tests. It takes the family as it stands.
+            "main effects"
+                The additive model without any SNP.
+        criterion : {"evidence", "ebic", "bic", "cv"}
+            As in :meth:`fit`.
+        folds : int, "loo" or None
+            For the prediction error, with the same folds for all. None skips it.
+        reselect, seed, n_jobs, progress
+            As in :meth:`GACMResults.cv_error`. The paper's table has ``folds="loo"`` and
+            ``reselect=False``, which flatters the methods that select most.
+
+        Returns
+        -------
+        Comparison
+            With ``selected``, ``errors``, ``fittedvalues`` and ``table()``.
+        """
+        settings = Settings(criterion=criterion, search=criterion == "evidence", seed=seed)
+        prepared = self._data()
+        with blas_threads(None, prepared.size):
+            return compare(prepared, methods, settings, folds, reselect, n_jobs, progress)
 
     def _attach(self, prepared: Prepared) -> None:
         workspace, layout = prepared.workspace, prepared.layout

@@ -2,7 +2,8 @@
 
 With few observations for each coefficient, a fixed weak prior leaves the curves noisy, and under a
 nonlinear link that noise inflates every effect. So the width is learned from the marginal
-likelihood, then doubled, because errors should stay honest more than they should be small.
+likelihood, then widened a little, because Laplace's method finds it too narrow for strong effects
+and errors must stay honest.
 """
 
 import numpy as np
@@ -14,7 +15,7 @@ from gacm_sm._typing import Floats
 
 # With this many observations for each coefficient, the weak prior is left as it is.
 _PLENTY = 50.0
-_WIDEN = 2.0
+_WIDEN = 1.3
 
 
 def adapt_prior(plan: Plan, response: Response, fit: GLMFit) -> Floats:

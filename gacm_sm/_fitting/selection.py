@@ -11,7 +11,7 @@ from gacm_sm._fitting.group_lasso import GroupLasso, PathPoint
 from gacm_sm._fitting.problem import Problem
 from gacm_sm._fitting.search import climb
 from gacm_sm._messages import check_choice, check_count
-from gacm_sm._typing import Ints
+from gacm_sm._typing import Floats, Ints
 
 # A path ends once it holds twice its best set and this many SNPs more, or at this small a penalty.
 _GENEROUS = 20
@@ -64,6 +64,7 @@ class Step:
     converged: bool = True
     gap: float = np.nan
     sweeps: int = 0
+    norms: Floats | None = None
 
     def loss(self, criterion: str) -> float:
         """Lower is better; a fit that did not converge can never be chosen."""
@@ -189,6 +190,7 @@ class _Run:
             converged=point.converged and not (self.folds is not None and size and np.isnan(cv)),
             gap=point.gap,
             sweeps=point.sweeps,
+            norms=np.linalg.norm(point.coef, axis=1),
         )
         self._append(step)
         return step

@@ -1,7 +1,7 @@
 """The bootstrap of the two-step estimate, plain and smoothed."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -36,6 +36,23 @@ class Resampled:
     raw: Floats
     noise: float
     failed: int
+    reselected: bool = False
+
+    def smoothing_gain(self, contrasts: Floats) -> float:
+        """The variance of a curve of the ``mean``, as a fraction of the plain variance.
+
+        It cannot exceed one (Efron 2014, theorem 2). Without its noise, Efron's formula is too low
+        in small samples, so the answer is midway between the two.
+        """
+        plain, raw = (np.sum(contrasts @ cov * contrasts, axis=1) for cov in (self.plain, self.raw))
+        if not (plain > 0).all():
+            return 1.0
+        return (1 + float(np.clip(np.mean(raw / plain) - self.noise, 0.5, 1.0))) / 2
+
+    def transformed(self, matrix: Floats) -> "Resampled":
+        """In other coordinates."""
+        plain, raw = (matrix @ cov @ matrix.T for cov in (self.plain, self.raw))
+        return replace(self, mean=matrix @ self.mean, plain=plain, raw=raw)
 
 
 def draw_seeds(n_boot: int, seed: int | None, size: int) -> Seeds:
@@ -80,7 +97,7 @@ def reselect(
     response = procedure.workspace.response
     job = partial(_reselected, procedure, response, snps, joined)
     batches = repeat(job, seeds, n_jobs, progress, "Resamples")
-    return _summarize(batches, Bootstrap(response).expected)
+    return replace(_summarize(batches, Bootstrap(response).expected), reselected=True)
 
 
 def _reselected(

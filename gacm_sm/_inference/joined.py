@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from gacm_sm._design.basis import CurveBasis
-from gacm_sm._fitting.procedure import Solution
 from gacm_sm._fitting.refits import Refits
 from gacm_sm._fitting.two_step import Plan
 from gacm_sm._fitting.workspace import Workspace
@@ -55,17 +54,6 @@ class Joined:
             parts.append(part)
         parts.append(first[:, :, modifier >= len(self._edges)])
         return refits.first[:, 1 : q + 1], np.concatenate(parts, axis=2)
-
-    def of_first_step(self, solution: Solution) -> Floats:
-        """The undersmoothed estimate."""
-        count = len(self._edges)
-        refits = Refits(
-            solution.steps.first.coef[None],
-            [np.array([-1])] * count,
-            [[]] * count,
-            np.array([True]),
-        )
-        return flatten(*self.of_refits(solution.plan, refits))[0]
 
 
 def flatten(covariates: Floats, blocks: Floats) -> Floats:

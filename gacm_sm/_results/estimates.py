@@ -1,6 +1,6 @@
 """What a fit found, on the user's scale. Nothing here has a row per person."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,13 @@ class Estimates:
     notes: list[str]
     covs: dict[str, Floats] = field(default_factory=dict)
     tests: ShapeTests | None = None
+    undersmoothed: tuple[list[CurveBasis], Floats] | None = None
+
+    @property
+    def first_step(self) -> "Estimates":
+        """With the bases and parameters of the undersmoothed fit, where there is one."""
+        bases, params = self.undersmoothed or (self.bases, self.params)
+        return replace(self, bases=bases, params=params)
 
     @property
     def selected(self) -> list[str]:

@@ -51,7 +51,8 @@ def estimate(
     found = troubles(prepared, solution, names, statistics)
     for message, category in found:
         warn(message, category)
-    columns = workspace.columns
+    columns, first_bases = workspace.columns, workspace.bases(workspace.first_knots)
+    undersmoothed = workspace.to_user_scale(snps, first_bases) @ solution.steps.first.coef
     estimates = Estimates(
         layout=layout,
         family=solution.noise.variance.response.family,
@@ -74,6 +75,7 @@ def estimate(
         ],
         covs=covs,
         tests=tests,
+        undersmoothed=None if truth is not None else (first_bases, undersmoothed),
     )
     return estimates, fitted
 

@@ -9,12 +9,19 @@ from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.iolib.summary import Summary
 
+from gacm_sm._messages import check_choice
+from gacm_sm._plots.selection import draw_selection
 from gacm_sm._results import saving
+from gacm_sm._results.bands import requested_curves
 from gacm_sm._results.base import Results
+from gacm_sm._results.confidence import BandOptions, confidence_bands, draw_resamples, shape_table
 from gacm_sm._results.estimates import Estimates
 from gacm_sm._results.fitted import Fitted
+from gacm_sm._results.prediction import normal_quantile
 from gacm_sm._results.selection import Selection
 from gacm_sm._results.summary import effects_table, summarize
+from gacm_sm._results.validation import cv_error
+from gacm_sm._typing import Floats
 
 
 class GACMResults(Results):
@@ -41,14 +48,15 @@ class GACMResults(Results):
     ) -> None:
         super().__init__(model, estimates, fitted)
         self.selection = selection
+        self._resamples: dict[tuple[int, int | None, bool], Any] = {}
 
     @property
     def effects(self) -> pd.DataFrame:
         """The summary's table of SNPs, as numbers.
 
         Beside each SNP's position, alleles, ``frequency``, ``mean`` and number of ``missing``
-        calls: its average ``effect``, with ``se`` and ``p_effect``, and for each modifier the Wald
-        p-value ``p_varying[name]`` of an effect that does not change with it.
+        calls: its average ``effect``, with ``se`` and ``p_effect``; ``p_any_effect`` and
+        ``p_varies`` as in :meth:`test_shapes`; and ``p_varying[name]`` for each modifier.
         """
         return effects_table(self._estimates)
 
@@ -66,6 +74,200 @@ class GACMResults(Results):
     def aic(self) -> float:
         """Akaike's criterion on the effective degrees of freedom; it ignores the selection."""
         return -2 * self.llf + 2 * (self.df_model + 1)
+
+    @property
+    def heritability(self) -> float:
+        """The share of the unexplained variance that goes with ``kinship``; NaN without one.
+
+        With ``selected=[]`` it is the usual SNP heritability. For a family other than the Gaussian
+        it refers to the working outcome.
+        """
+        return self._estimates.statistics["heritability"]
+
+    def sigma_n(
+        self, snp: str | None, env: str, x: Any = None, cov_type: str = "sandwich"
+    ) -> Floats:
+        """The pointwise standard deviation of a centred curve.
+
+        Parameters
+        ----------
+        snp, env, x
+            As in :meth:`curve`.
+        cov_type : {"sandwich", "model", "cluster"}
+            "sandwich" stacks both steps and uses the observed residuals, so it survives a wrong
+            variance function. "cluster" sums them within ``groups`` first. "model" is the paper's
+            formula, which takes the first step as known.
+
+        Returns
+        -------
+        ndarray
+        """
+        check_choice("cov_type", cov_type, ["sandwich", "model", "cluster"])
+        estimates = self._estimates
+        if cov_type not in estimates.covs:
+            raise ValueError("cov_type='cluster' needs groups. Give the model groups=.")
+        contrasts = estimates.curve(snp, env, x, False)[1]
+        return estimates.standard_errors(contrasts, estimates.covs[cov_type])
+
+    def scb(
+        self,
+        snp: Any,
+        env: Any,
+        *,
+        x: Any = None,
+        alpha: float = 0.05,
+        method: str = "smoothed",
+        n_boot: int = 500,
+        total: bool = False,
+        joint: bool = False,
+        seed: int | None = None,
+        reselect: bool = False,
+        threshold: str = "simulated",
+        sd: str = "corrected",
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """Simultaneous confidence bands: each holds its whole curve with probability 1 - alpha.
+
+        Parameters
+        ----------
+        snp : str, None or list
+            Selected SNPs; None for the environment's main effect.
+        env : str or list of str
+            Environments. Each SNP gets a band in each.
+        x : array_like or dict, optional
+            The points, or the points of each environment; by default 101 over its range.
+        alpha : float
+            One minus the confidence level.
+        method : {"smoothed", "bootstrap", "asymptotic"}
+            The smoothed bootstrap centres on the mean of the resamples, the plain one on
+            :meth:`curve`. "asymptotic" uses that method's ``se``, and needs no data.
+        n_boot : int
+            The number of resamples. They are drawn once for a seed, and serve every curve.
+        total : bool
+            As in :meth:`curve`.
+        joint : bool
+            Make the bands hold for all the curves at once.
+        seed : int, optional
+            The same seed gives the same bands whatever ``n_jobs`` is.
+        reselect : bool
+            Repeat the selection in each resample; a SNP not selected there has the effect zero.
+            This allows for the selection, and costs a whole fit for each resample.
+        threshold : {"simulated", "paper"}
+            The multiple of ``se``: the quantile of the largest standardized error, smoothing bias
+            included, or the paper's Q.
+        sd : {"corrected", "paper"}
+            "paper" gives each method's SD as printed: without the error from the prior or the
+            first step, and for the smoothed bootstrap with its Monte Carlo noise left in.
+        n_jobs : int, optional
+            By default all cores, as threads; with ``reselect``, one process.
+        progress : bool
+            Show a progress bar on a terminal.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``snp``, ``env``, ``x``, ``estimate``, ``se``, ``lower`` and ``upper``.
+        """
+        options = BandOptions(alpha, method, joint, threshold, sd)
+        normal_quantile(alpha)
+        curves, key = (
+            requested_curves(self._estimates, snp, env, x, total),
+            (n_boot, seed, reselect),
+        )
+        if method == "asymptotic":
+            if reselect:
+                raise ValueError("reselect=True needs resamples. Use method='smoothed'.")
+            return confidence_bands(self._estimates, curves, options, None)
+        if key not in self._resamples:
+            fitted = self._people("Every method but 'asymptotic'")
+            self._resamples[key] = draw_resamples(fitted, self.selection, *key, n_jobs, progress)
+        return confidence_bands(self._estimates, curves, options, self._resamples[key])
+
+    def test_shapes(self, alpha: float = 0.05, **band: Any) -> pd.DataFrame:
+        """Test whether each SNP's effect varies with each modifier, and whether nonlinearly.
+
+        The Wald tests are conditional on the selection, and not corrected for their number.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the level of the bands behind ``shape``.
+        **band
+            Other options of :meth:`scb`; the ``method`` is "asymptotic" unless given.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``snp`` and ``env``.
+
+            ``p_varying``, ``p_nonlinear``
+                Against an effect that is constant, or linear, in this modifier. ``p_nonlinear`` is
+                NaN where the model allows only a line.
+            ``shape``
+                The simplest of "constant", "linear" and "quadratic" that fits in the band, or
+                "other".
+            ``p_any_effect``, ``p_varies``
+                The SNP's tests over all modifiers: against no effect, and against a constant one.
+        """
+        names, bands = [env.name for env in self._estimates.layout.environments], None
+        if names and self.selected:
+            band.setdefault("method", "asymptotic")
+            bands = self.scb(self.selected, names, alpha=alpha, **band)
+        return shape_table(self._estimates, bands)
+
+    def cv_error(
+        self,
+        folds: int | str = 10,
+        *,
+        reselect: bool = True,
+        loss: str = "squared",
+        seed: int | None = 0,
+        n_jobs: int = 1,
+        progress: bool = True,
+    ) -> float:
+        """The cross-validated prediction error.
+
+        Parameters
+        ----------
+        folds : int or "loo"
+            The number of folds, or "loo" to leave out one row or group at a time.
+        reselect : bool
+            Repeat the selection inside each fold, unless ``selected=`` skipped it. With False the
+            SNPs stay as they are, as in the paper, and the error is too low if these data chose
+            them.
+        loss : {"squared", "deviance"}
+            The mean squared error of the outcome, or its mean deviance.
+        seed : int, optional
+            Draws the folds.
+        n_jobs : int
+            Worker processes; -1 for all cores.
+        progress : bool
+            Show a progress bar on a terminal.
+
+        Returns
+        -------
+        float
+        """
+        fitted = self._people("cv_error")
+        return cv_error(fitted, self.selection, folds, reselect, loss, seed, n_jobs, progress)
+
+    def plot_selection(self, *, ax: Any = None) -> Any:
+        """Each SNP's size along the group lasso's path, and the criterion of every set considered.
+
+        Parameters
+        ----------
+        ax : two Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        selection = self.selection
+        if selection._settings is None:
+            raise ValueError("selected= skipped selection, so there is no path to plot.")
+        criterion = selection._settings.criterion
+        return draw_selection(selection.path, selection._norms, self.selected, criterion, ax)
 
     def t_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
         """Test linear combinations of the parameters one by one, as in statsmodels."""
@@ -102,6 +304,10 @@ class GACMResults(Results):
         super().remove_data()
         self.selection = copy.copy(self.selection)
         self.selection._prepared = None
+
+    def _band_defaults(self) -> dict[str, Any]:
+        resamples = self._fitted is not None and self._fitted.estimator is not None
+        return {"seed": 0} if resamples else {"method": "asymptotic"}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return saving.pack((type(self.model), self._estimates, self.selection, self._fitted))

@@ -55,6 +55,7 @@ class Selection:
     path: pd.DataFrame
     dropped: pd.DataFrame
     _proxies: pd.DataFrame
+    _norms: pd.DataFrame
     _settings: Settings | None
     _estimator: Estimator
     _selected: Ints
@@ -73,6 +74,7 @@ class Selection:
         self._prepared, self._settings, self._estimator = prepared, settings, estimator
         self._selected, self._forced = selected, forced
         self.path = _path_table(prepared.names, outcome)
+        self._norms = _norm_table(prepared.names, outcome)
         self.dropped = _dropped_table(prepared, selected)
         self._proxies = _proxy_table(prepared, selected, _STORED_R2)
 
@@ -214,6 +216,13 @@ def _path_table(names: pd.Index, outcome: Selected | None) -> pd.DataFrame:
             }
         )
     return pd.DataFrame(rows, columns=_PATH_COLUMNS)
+
+
+def _norm_table(names: pd.Index, outcome: Selected | None) -> pd.DataFrame:
+    """The group lasso's block norms: a row per penalty, a column per SNP that entered."""
+    steps = [step for step in (outcome.steps if outcome else []) if step.stage == "group"]
+    rows = [pd.Series(step.norms, index=names[step.snps], name=step.penalty) for step in steps]
+    return pd.DataFrame(rows).fillna(0.0)
 
 
 def _dropped_table(prepared: Prepared, selected: Ints) -> pd.DataFrame:

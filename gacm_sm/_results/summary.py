@@ -21,6 +21,10 @@ def effects_table(estimates: Estimates) -> pd.DataFrame:
     effect, se = contrasts @ estimates.params, estimates.standard_errors(contrasts)
     table = estimates.variants[["chrom", "pos", "counted", "other", "frequency", "mean", "missing"]]
     table = table.assign(effect=effect, se=se, p_effect=2 * stats.norm.sf(np.abs(effect / se)))
+    if estimates.tests is not None:
+        table = table.assign(
+            p_any_effect=estimates.tests.any_effect, p_varies=estimates.tests.varies
+        )
     for name, pvalues in zip(estimates.layout.modifiers, estimates.p_varying.T, strict=True):
         table[f"p_varying[{name}]"] = pvalues
     return table
@@ -29,7 +33,12 @@ def effects_table(estimates: Estimates) -> pd.DataFrame:
 def summarize(estimates: Estimates, selection: Selection, alpha: float) -> GACMSummary:
     """The fit, the SNPs, the covariates and the notes."""
     covariates = _covariate_grid(estimates, alpha)
-    grids = [_overview(estimates, selection), _snp_grid(estimates, alpha), covariates]
+    grids = [
+        _overview(estimates, selection),
+        _snp_grid(estimates, alpha),
+        *_test_grids(estimates),
+        covariates,
+    ]
     return GACMSummary(grids, _notes(estimates, selection, alpha))
 
 
@@ -84,11 +93,26 @@ def _snp_grid(estimates: Estimates, alpha: float) -> Grid:
     return Grid(rows, "llrrrrl", headers, "Selected SNPs")
 
 
+def _test_grids(estimates: Estimates) -> list[Grid]:
+    tests, modifiers = estimates.tests, estimates.layout.modifiers
+    if tests is None or not modifiers or not estimates.selected:
+        return []
+    rows = []
+    for j, snp in enumerate(estimates.selected):
+        cells = [_pvalue(p) for p in tests.varying[j]]
+        for k, nonlinear in enumerate(tests.nonlinear[j]):
+            cells[k] += f" / {_pvalue(nonlinear)}"
+        rows.append([snp, _pvalue(tests.any_effect[j]), _pvalue(tests.varies[j]), *cells])
+    headers = ["SNP", "any effect", "varies", *modifiers]
+    title = "Wald p-values (under each modifier: varies / nonlinear)"
+    return [Grid(rows, "l" + "r" * (len(headers) - 1), headers, title)]
+
+
 def _covariate_grid(estimates: Estimates, alpha: float) -> Grid:
     q, main = len(estimates.layout.kept), estimates.block(None)
     linear = main[len(main) - (len(estimates.averages) - q) :]
     names, z, rows = estimates.names, normal_quantile(alpha), []
-    for j in (*range(q + 1), *linear):
+    for j in (*range(1 if estimates.layout.adjusted else q + 1), *linear):
         coef, se = estimates.params[j], np.sqrt(estimates.cov[j, j])
         pvalue = _pvalue(2 * stats.norm.sf(abs(coef / se)))
         limits = [_number(coef - z * se), _number(coef + z * se)]
@@ -103,6 +127,10 @@ def _notes(estimates: Estimates, selection: Selection, alpha: float) -> list[str
         "Errors and p-values are conditional on the selection: they treat these SNPs as chosen in "
         "advance, and are too optimistic if these data chose them."
     ]
+    if estimates.statistics["split"]:
+        notes = ["Errors and p-values allow for the selection: other people's data chose the SNPs."]
+    if groups := estimates.statistics["clusters"]:
+        notes[0] += f" They are cluster-robust, on {counted(groups, 'group')}."
     if estimates.selected:
         notes.append(
             "avg effect: the change in the linear predictor for one more counted allele (or unit), "
@@ -133,6 +161,8 @@ def _number(value: float) -> str:
 
 
 def _pvalue(value: float) -> str:
+    if np.isnan(value):
+        return "-"
     if value < 1e-300:
         return "<1e-300"
     return f"{value:.3f}" if value >= 0.001 else f"{value:.0e}"
