@@ -23,10 +23,10 @@ def benchmark(genotypes: str, seed: int) -> gs.datasets.Study:
     return gs.datasets.simulate(300, 1286, genotypes=real, seed=seed)
 
 
-def model_of(study: gs.datasets.Study, family: str = "binomial", **splines: Any) -> gs.GACM:
-    """Every column of the data but the outcome is an environment."""
-    env = study.data.drop(columns="y")
-    return gs.GACM(study.data["y"], study.snps, env, family=FAMILIES[family], **splines)
+def model_of(study: gs.datasets.Study, family: str = "binomial", **options: Any) -> gs.GACM:
+    """By default every column of the data but the outcome is an environment."""
+    options.setdefault("env", study.data.drop(columns="y"))
+    return gs.GACM(study.data["y"], study.snps, family=FAMILIES[family], **options)
 
 
 def null(family: str, n: int, seed: int) -> gs.datasets.Study:

@@ -2,6 +2,7 @@
 
 import numpy as np
 from designs import FAMILIES, SHAPES, benchmark, model_of, null, shaped
+from measures import selection_scores
 from runner import arguments, replicate, show, with_error
 from scipy import stats
 
@@ -9,16 +10,7 @@ import gacm_sm as gs
 
 
 def score(study: gs.datasets.Study, res: gs.GACMResults) -> dict[str, float]:
-    """The paper's measures: correct, over- and incorrect fit, true and false positives, error."""
-    true, found = set(study.truth.snps), set(res.selected)
-    return {
-        "C": found == true,
-        "O": found > true,
-        "I": not found >= true,
-        "TP": len(found & true),
-        "FP": len(found - true),
-        "MR": np.mean((res.fittedvalues - study.truth.mean) ** 2),
-    }
+    return selection_scores(study, res.selected, res.fittedvalues)
 
 
 def paper_design(genotypes: str, seed: int) -> dict[str, float]:

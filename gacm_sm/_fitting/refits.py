@@ -17,7 +17,7 @@ _MAX_STEPS = 100
 # A refit ends with the step that gains less than this, in units of a chi-square statistic.
 _TOLERANCE = 0.02
 # Where no row has more leverage than this, the sample's curvature serves for the first steps.
-_SMALL_LEVERAGE = 0.2
+_SMALL_LEVERAGE = 0.35
 _SHARED_STEPS = 6
 
 

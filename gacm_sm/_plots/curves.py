@@ -48,7 +48,14 @@ def draw_by_genotype(
                 panel.plot(part.x, part["mean"], **style)
         panel.set_xlabel(plain(env))
     axes[0, 0].set_ylabel(f"{'observed' if observed else 'predicted'} mean of {plain(outcome)}")
-    axes[0, -1].legend(title=plain(snp), frameon=False, fontsize="small", title_fontsize="small")
+    axes[0, -1].legend(
+        title=plain(snp),
+        frameon=False,
+        fontsize="small",
+        title_fontsize="small",
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+    )
     return figure
 
 

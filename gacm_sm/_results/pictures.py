@@ -16,6 +16,9 @@ from gacm_sm._results.fitted import Fitted
 from gacm_sm._results.prediction import normal_quantile
 from gacm_sm._typing import Floats
 
+# Not a seed that a user's simulation would share, which would tie the residuals to its data.
+_SEED = 4352102
+
 
 def effect_unit(family: Any) -> str:
     """What a coefficient is, under the family's link."""
@@ -126,5 +129,5 @@ def normal_residuals(estimates: Estimates, fitted: Fitted) -> tuple[Floats, str]
         weights = response.var_weights / fitted.relative
         return family.resid_dev(y, mean, weights, scale), "scaled deviance"
     counts = np.round(counts)
-    levels = law.cdf(counts) - law.pmf(counts) * np.random.default_rng(0).random(len(y))
+    levels = law.cdf(counts) - law.pmf(counts) * np.random.default_rng(_SEED).random(len(y))
     return stats.norm.ppf(np.clip(levels, 1e-15, 1 - 1e-15)), "quantile"

@@ -1,0 +1,98 @@
+"""Tables 1 and 2 of the paper: our defaults, its printed recipes and its published figures."""
+
+import numpy as np
+from designs import benchmark, model_of
+from measures import band_scores, selection_scores
+from runner import arguments, replicate, show, with_error
+
+PRINTED_FIT = {"prior_scale": None, "knots": "paper"}
+PRINTED_BAND = {"threshold": "paper", "sd": "paper"}
+MEASURES = ["C", "O", "I", "TP", "FP", "MR"]
+TABLE_1 = {
+    "GACM, adaptive": [0.410, 0.460, 0.130, 3.860, 0.870, 0.059],
+    "GACM, group": [0.140, 0.764, 0.096, 3.904, 2.540, 0.083],
+    "first component, adaptive": [0.030, 0.0, 0.970, 1.636, 5.685, 0.142],
+    "first component, group": [0.060, 0.0, 0.940, 2.076, 20.670, 0.120],
+    "linear, adaptive": [0.0, 0.0, 1.0, 1.872, 1.174, 0.159],
+    "screening": [0.0, 0.0, 1.0, 1.056, 0.786, 0.141],
+}
+# Coverage, median SD and mean SD of each SNP's curve in x1.
+TABLE_2 = {
+    "bootstrap": [
+        (0.610, 0.689, 0.809), (0.628, 0.563, 0.725), (0.636, 0.736, 0.832), (0.646, 0.768, 0.843),
+    ],
+    "smoothed": [
+        (0.818, 0.735, 0.982), (0.846, 0.666, 0.932), (0.869, 0.837, 1.053), (0.882, 0.891, 1.064),
+    ],
+}  # fmt: skip
+
+
+def selection(method: str, recipe: str, seed: int) -> dict[str, float]:
+    study, printed = benchmark("simulated", seed), recipe == "printed"
+    if method == "screening":
+        found = model_of(study).compare(["screening"], folds=None)
+        return selection_scores(study, found.selected.index, found.fittedvalues["screening"])
+    model, lasso = method.split(", ")
+    splines: dict[str, object] = {"basis": "paper"} if printed else {}
+    if model == "linear":
+        splines |= {"n_knots": 0, "degree": 1}
+    if model == "first component":
+        env = study.data[["x1", "x2"]]
+        scaled = ((env - env.mean()) / env.std()).to_numpy()
+        splines["env"] = scaled @ np.linalg.svd(scaled, full_matrices=False)[2][0]
+    options = {"criterion": "ebic", **PRINTED_FIT} if printed else {}
+    res = model_of(study, **splines).fit(lasso, **options)
+    return selection_scores(study, res.selected, res.fittedvalues)
+
+
+def bands(recipe: str, seed: int) -> dict[str, float]:
+    study, printed = benchmark("simulated", seed), recipe == "printed"
+    model = model_of(study, **({"basis": "paper"} if printed else {}))
+    res = model.fit(selected=study.truth.snps, **(PRINTED_FIT if printed else {}))
+    scores = {}
+    for method in [*TABLE_2, "asymptotic"]:
+        options = PRINTED_BAND if printed else {}
+        found = band_scores(study, res, method=method, seed=seed, **options)
+        scores |= {f"{method} {name}": value for name, value in found.items()}
+    return scores
+
+
+def table_1(datasets: int, jobs: int) -> None:
+    rows = []
+    for method, published in TABLE_1.items():
+        for recipe in ["printed"] if method == "screening" else ["default", "printed"]:
+            runs = replicate(selection, (method, recipe), datasets, jobs)
+            measured = {name: with_error(runs[name]) for name in MEASURES}
+            rows.append({"method": method, "recipe": recipe} | measured)
+        quoted = {name: f"{value:.3f}" for name, value in zip(MEASURES, published, strict=True)}
+        rows.append({"method": method, "recipe": "published"} | quoted)
+    show(f"Table 1: selection, {datasets} data sets (Monte Carlo errors in brackets)", rows)
+
+
+def table_2(datasets: int, jobs: int) -> None:
+    runs = {
+        recipe: replicate(bands, (recipe,), datasets, jobs) for recipe in ("default", "printed")
+    }
+    rows = []
+    for method in [*TABLE_2, "asymptotic"]:
+        for snp in range(4):
+            row = {"band": method, "curve": f"a_{snp + 1}1"}
+            for recipe, run in runs.items():
+                covered, *sds = (run[f"{method} {k} {snp}"] for k in ("covered", "median", "mean"))
+                row[recipe] = ", ".join([with_error(covered), *(f"{sd.mean():.3g}" for sd in sds)])
+            if method in TABLE_2:
+                row["published"] = ", ".join(f"{value:.3f}" for value in TABLE_2[method][snp])
+            row["default half-width"] = with_error(runs["default"][f"{method} width {snp}"], 2)
+            rows.append(row)
+    show(f"Table 2: coverage, median SD and mean SD of 95% bands, {datasets} data sets", rows)
+
+
+def main() -> None:
+    options = arguments(__doc__, ["table1", "table2"])
+    for name, table in (("table1", table_1), ("table2", table_2)):
+        if name in options.parts:
+            table(options.datasets or 500, options.jobs)
+
+
+if __name__ == "__main__":
+    main()
