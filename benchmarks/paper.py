@@ -69,9 +69,10 @@ def table_1(datasets: int, jobs: int) -> None:
     show(f"Table 1: selection, {datasets} data sets (Monte Carlo errors in brackets)", rows)
 
 
-def table_2(datasets: int, jobs: int) -> None:
+def table_2(datasets: int, printed: int, jobs: int) -> None:
     runs = {
-        recipe: replicate(bands, (recipe,), datasets, jobs) for recipe in ("default", "printed")
+        recipe: replicate(bands, (recipe,), count, jobs)
+        for recipe, count in (("default", datasets), ("printed", printed))
     }
     rows = []
     for method in [*TABLE_2, "asymptotic"]:
@@ -84,14 +85,18 @@ def table_2(datasets: int, jobs: int) -> None:
                 row["published"] = ", ".join(f"{value:.3f}" for value in TABLE_2[method][snp])
             row["default half-width"] = with_error(runs["default"][f"{method} width {snp}"], 2)
             rows.append(row)
-    show(f"Table 2: coverage, median SD and mean SD of 95% bands, {datasets} data sets", rows)
+    counts = f"{datasets} data sets ({printed} for the printed recipe)"
+    show(f"Table 2: coverage, median SD and mean SD of 95% bands, {counts}", rows)
 
 
 def main() -> None:
-    options = arguments(__doc__, ["table1", "table2"])
-    for name, table in (("table1", table_1), ("table2", table_2)):
-        if name in options.parts:
-            table(options.datasets or 500, options.jobs)
+    fewer = "data sets for Table 2's printed recipe, whose separated refits are slow"
+    options = arguments(__doc__, ["table1", "table2"], printed=fewer)
+    datasets = options.datasets or 500
+    if "table1" in options.parts:
+        table_1(datasets, options.jobs)
+    if "table2" in options.parts:
+        table_2(datasets, options.printed or datasets, options.jobs)
 
 
 if __name__ == "__main__":

@@ -16,12 +16,14 @@ import gacm_sm
 HERE = Path(__file__).parent
 
 
-def arguments(description: str, parts: Sequence[str]) -> argparse.Namespace:
-    """The options that every benchmark takes."""
+def arguments(description: str, parts: Sequence[str], **counts: str) -> argparse.Namespace:
+    """The options that every benchmark takes, and further ``counts`` with their help."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--datasets", type=int, help="data sets for each row")
     parser.add_argument("--jobs", type=int, default=-1, help="worker processes")
+    for name, text in counts.items():
+        parser.add_argument(f"--{name}", type=int, help=text)
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"unknown part {', '.join(unknown)}")

@@ -191,11 +191,18 @@ class Procedure:
             problem, base=noise.mix(problem.base), operator=operator, unit=workspace.unit
         )
 
-    def choose(self, response: Response, tick: Callable[[Step], None] = lambda _: None) -> Choice:
-        """Select among the rows that ``response`` counts."""
+    def choose(
+        self,
+        response: Response,
+        tick: Callable[[Step], None] = lambda _: None,
+        among: Ints | None = None,
+    ) -> Choice:
+        """Select on the rows that ``response`` counts; if ``among`` some SNPs, as strictly."""
         present = response.frequency > 0
         varies = np.ones(self.snps.p, dtype=bool) if present.all() else self.snps.varies(present)
         passed = self._correlated(response)
+        if among is not None:
+            passed &= np.isin(np.arange(self.snps.p), among)
         chosen, noise = self.forced, None
         for _ in range(_ROUNDS):
             learned = self.estimator.selection_noise(

@@ -110,8 +110,11 @@ def _reselected(
     sampler = Bootstrap(response)
     counts = sampler.counts(np.random.default_rng(seed))[None]
     factors = sampler.factors(counts)
-    # Selection counts each person drawn once: twice, their noise would pass for evidence.
-    chosen = procedure.choose(response.reweighted(np.minimum(factors[0], 1.0))).snps
+    # A resample doubles the noise of every SNP without effect, and scores of them would enter.
+    # So a newcomer must first be selected with each person who was drawn counted once.
+    newcomers = procedure.choose(response.reweighted(np.minimum(factors[0], 1.0))).snps
+    among = np.union1d(snps, newcomers)
+    chosen = procedure.choose(response.reweighted(factors[0]), among=among).snps
     solution = procedure.solve(response, chosen)
     refits = Refitter(solution)(factors)
     covariates, blocks = joined.of_refits(solution.plan, refits)
