@@ -7,20 +7,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gacm_sm._genotypes.container import Genotypes, as_ids
+from gacm_sm._genotypes.chunked import is_chunked
+from gacm_sm._genotypes.container import Genotypes
 from gacm_sm._genotypes.files import read_genotypes
 from gacm_sm._messages import counted, listing, suggestion, warn
+from gacm_sm._tables.ids import as_ids, id_column, ids_of, is_id_name, match_ids, require_overlap
 from gacm_sm._typing import Ints
 
 
 @dataclass(frozen=True)
 class SnpInput:
-    """SNPs as the user gave them. ``index`` is a DataFrame's; ``labelled`` is false of arrays."""
+    """SNPs as the user gave them. ``index`` is a DataFrame's; ``labelled`` is false of arrays.
+
+    ``families`` is the data's column FID, which tells apart people who share an ID, and
+    ``individuals`` its column of IDs, to check a match by position against.
+    """
 
     genotypes: Genotypes
     index: pd.Index | None = None
     labelled: bool = True
     in_data: bool = False
+    families: pd.Series | None = None
+    individuals: pd.Series | None = None
 
 
 def resolve_snps(snps: Any, data: pd.DataFrame) -> SnpInput:
@@ -30,7 +38,10 @@ def resolve_snps(snps: Any, data: pd.DataFrame) -> SnpInput:
     if isinstance(snps, str | os.PathLike):
         snps = read_genotypes(snps)
     if isinstance(snps, Genotypes):
-        return SnpInput(snps)
+        return SnpInput(snps, families=data.get("FID"), individuals=_named_ids(snps, data))
+    if is_chunked(snps):
+        # Asking numpy for its dimensions could load it. Only a dataset is sure to have IDs.
+        return SnpInput(Genotypes(snps), labelled=hasattr(snps, "data_vars"))
     if np.ndim(snps) == 1 and all(isinstance(name, str) for name in snps):
         names = list(snps) if data.columns.is_unique else list(dict.fromkeys(snps))
         if absent := [name for name in names if name not in data.columns]:
@@ -42,6 +53,14 @@ def resolve_snps(snps: Any, data: pd.DataFrame) -> SnpInput:
     if isinstance(snps, pd.DataFrame | pd.Series):
         return SnpInput(Genotypes(snps), snps.index)
     return SnpInput(Genotypes(snps), labelled=False)
+
+
+def _named_ids(snps: Genotypes, data: pd.DataFrame) -> pd.Series | None:
+    """The column that is named as IDs, unless the genotypes have only row numbers to compare."""
+    column = id_column(data) if data.shape[1] and data.columns.is_unique else None
+    if column is None or not is_id_name(column) or snps.samples.equals(as_ids(range(len(snps)))):
+        return None
+    return data[column]
 
 
 def match_people(
@@ -56,11 +75,16 @@ def match_people(
                 "Genotypes(values, samples=ids), or leave id= out to match rows by position."
             )
         known = ids.notna().to_numpy()
+        wanted = ids_of("data", ids[known], None if snps.families is None else snps.families[known])
+        match = match_ids(wanted, genotypes._ids, allow_repeats)
+        require_overlap(match, wanted, genotypes._ids)
+        if match.doubts:
+            warn(" ".join(match.doubts))
         rows = np.full(len(ids), -1)
-        rows[known] = _join(as_ids(ids[known]), genotypes.samples, "ID", allow_repeats)
+        rows[known] = match.rows
         return rows
     if snps.index is not None and not snps.index.equals(index):
-        return _join(index, snps.index, "index label", allow_repeats)
+        return _align(index, snps.index, allow_repeats)
     if len(genotypes) != len(index):
         raise ValueError(
             f"The SNPs have {counted(len(genotypes), 'row')} and the data have {len(index):,}. "
@@ -73,26 +97,31 @@ def match_people(
                 "The data's index holds the genotypes' sample IDs in another order, but rows are "
                 "matched by position. To join on them, make the IDs a column and pass id=."
             )
+    if snps.index is None and snps.labelled and snps.individuals is not None:
+        labels = as_ids(snps.individuals)
+        if (labels.isin(genotypes.samples) & (labels != genotypes.samples)).any():
+            raise ValueError(
+                f"The data's column {snps.individuals.name!r} lists the genotypes' samples in "
+                f"another order. Pass id={snps.individuals.name!r} to join on it; or, if rows do "
+                "match by position, drop the column."
+            )
     return np.arange(len(index))
 
 
-def _join(wanted: pd.Index, held: pd.Index, noun: str, allow_repeats: bool) -> Ints:
+def _align(wanted: pd.Index, held: pd.Index, allow_repeats: bool) -> Ints:
     for side, labels in (("genotypes", held), ("data", wanted[:0] if allow_repeats else wanted)):
         if not labels.is_unique:
             raise ValueError(
-                f"The {side} repeat the {noun} {listing(labels[labels.duplicated()].unique())}, so "
-                "people cannot be matched. Keep one row for each person."
+                f"The {side} repeat the index label "
+                f"{listing(labels[labels.duplicated()].unique())}, so people cannot be matched. "
+                "Keep one row for each person."
             )
     rows = held.get_indexer(wanted)
     if (rows < 0).all():
         raise ValueError(
-            f"The data and the genotypes have no {noun} in common: the data have "
+            f"The data and the genotypes have no index label in common: the data have "
             f"{listing(wanted, 3)}; the genotypes have {listing(held, 3)}. "
-            + (
-                "IDs are compared as text, so read them as text."
-                if noun == "ID"
-                else "Give both the same index, name a column of IDs with id=, or pass the SNPs' "
-                ".to_numpy() to match rows by position."
-            )
+            "Give both the same index, name a column of IDs with id=, or pass the SNPs' "
+            ".to_numpy() to match rows by position."
         )
     return rows

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gacm_sm._design.people import SnpInput
+from gacm_sm._genotypes.chromosomes import human_name
 from gacm_sm._messages import counted, listing
 from gacm_sm._typing import Bools, Ints
 
@@ -55,7 +56,9 @@ def _candidates(name: str, snp: pd.Series, offered: pd.DataFrame) -> Ints:
         return found
     rows = offered.iloc[found]
     if pd.notna(snp["pos"]) and rows["pos"].notna().all() and len(found):
-        same = (rows["pos"] == snp["pos"]) & (rows["chrom"].astype(str) == str(snp["chrom"]))
+        same = (rows["pos"] == snp["pos"]) & (
+            rows["chrom"].map(human_name) == human_name(snp["chrom"])
+        )
         rows, found = rows[same], found[same.to_numpy(dtype=bool)]
         if len(found) > 1:
             found = found[[_alleles(row) == _alleles(snp) for _, row in rows.iterrows()]]
@@ -75,6 +78,11 @@ def _candidates(name: str, snp: pd.Series, offered: pd.DataFrame) -> Ints:
 
 def _is_swapped(name: str, fitted: pd.Series, new: pd.Series) -> bool:
     before, now = _alleles(fitted), _alleles(new)
+    if before and not now and pd.notna(new["counted"]) and pd.isna(new["other"]):
+        raise ValueError(
+            f"SNP {name!r} does not vary in the new genotypes, and they do not say which allele "
+            "everyone has. Export them with plink2 --export A, or use the .bed file."
+        )
     if not before or not now:
         return False
     if len(before | now) > 2:
@@ -83,4 +91,7 @@ def _is_swapped(name: str, fitted: pd.Series, new: pd.Series) -> bool:
             f"{'/'.join(sorted(before))} in the fit. Bring both to one strand and genome build."
         )
     counted_, other = (str(fitted[key]).upper() for key in ("counted", "other"))
+    if counted_ in before and str(new["counted"]).upper() in now:
+        # A .raw file names only the allele that it counts.
+        return str(new["counted"]).upper() != counted_
     return str(new["counted"]).upper() == other or str(new["other"]).upper() == counted_

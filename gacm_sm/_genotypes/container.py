@@ -7,8 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gacm_sm._genotypes.source import ArraySource, Source
+from gacm_sm._genotypes.chunked import is_chunked, open_chunked
+from gacm_sm._genotypes.quality import DROPPED_COLUMNS, Thresholds, control_quality
+from gacm_sm._genotypes.source import ArraySource, Source, View
+from gacm_sm._genotypes.statistics import snp_statistics
 from gacm_sm._messages import listing
+from gacm_sm._tables.ids import Ids, as_ids
 from gacm_sm._typing import Floats, Ints
 
 VARIANT_COLUMNS = ["id", "chrom", "pos", "counted", "other"]
@@ -21,9 +25,10 @@ class Genotypes:
 
     Parameters
     ----------
-    values : array_like or DataFrame
+    values : array_like, DataFrame or Dataset
         Two-dimensional and numeric, NaN for a missing call. A DataFrame lends its index as the
-        sample IDs and its columns as the SNP names.
+        sample IDs and its columns as the SNP names. Memory maps and xarray, zarr or Dask arrays
+        are read a block at a time; so are sgkit's datasets, with their labels.
     samples : sequence, optional
         Sample IDs, kept as text. The default is the row number.
     variants : sequence or DataFrame, optional
@@ -38,6 +43,9 @@ class Genotypes:
         One row per SNP: ``id`` (the name as given), ``chrom``, ``pos``, ``counted`` (the allele
         that the values count) and ``other``. The index holds the names that results use: a
         repeated name becomes ``name#2``, ``name#3``, ...
+    dropped : DataFrame
+        What :meth:`qc` took out: ``kind`` ("sample" or "snp"), ``name``, ``reason``, and the
+        ``value`` that failed.
 
     Examples
     --------
@@ -50,9 +58,14 @@ class Genotypes:
 
     samples: pd.Index
     variants: pd.DataFrame
+    dropped: pd.DataFrame
     _source: Source
     _rows: Ints
     _columns: Ints
+    # What was recoded, left out or filtered. These reach shared models, so they name nobody.
+    _notes: list[str]
+    # A row for each sample: its "sex" and "fid", as far as the file gave them.
+    _people: pd.DataFrame
 
     def __init__(self, values: Any, samples: Any = None, variants: Any = None) -> None:
         if isinstance(values, pd.Series):
@@ -60,7 +73,13 @@ class Genotypes:
         if isinstance(values, pd.DataFrame):
             samples = values.index if samples is None else samples
             variants = values.columns if variants is None else variants
-        self._attach(ArraySource(_numeric(values)), samples, variants)
+        if not is_chunked(values):
+            self._attach(ArraySource(_numeric(values)), samples, variants)
+            return
+        opened = open_chunked(values)
+        samples = opened.people["iid"] if samples is None else samples
+        self._attach(opened.source, samples, opened.variants if variants is None else variants)
+        self._notes = opened.notes
 
     @classmethod
     def _from_source(cls, source: Source, samples: Any, variants: Any) -> "Genotypes":
@@ -80,6 +99,20 @@ class Genotypes:
                 f"The values are {n:,} people by {p:,} SNPs, but {len(self.samples):,} samples "
                 f"and {len(self.variants):,} variants are named. Give one label for each."
             )
+        vars(self).update(_blank_history(n))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Models saved by earlier versions have no history.
+        vars(self).update(_blank_history(len(state["_rows"])) | state)
+
+    @property
+    def _ids(self) -> Ids:
+        family = as_ids(self._people["fid"]) if "fid" in self._people else None
+        return Ids("genotypes", self.samples, family)
+
+    @property
+    def _view(self) -> View:
+        return View(self._source, self._rows, self._columns)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -96,6 +129,71 @@ class Genotypes:
         """
         return self._source.read(self._rows, self._columns)
 
+    def stats(self) -> pd.DataFrame:
+        """Each SNP's allele frequency, missingness and Hardy-Weinberg test, in one pass.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by SNP: ``counted`` and its ``frequency``, ``maf``, the ``missing`` share, and
+            ``p_hwe``, the exact test on the hard calls. On chromosome X males count once towards
+            the frequency and only females are tested; Y and MT have no test.
+        """
+        return snp_statistics(self._view, self.variants, self._people["sex"].to_numpy())
+
+    def qc(
+        self,
+        *,
+        maf: float | None = None,
+        geno: float | None = None,
+        mind: float | None = None,
+        hwe: float | None = None,
+        ld: float | None = None,
+        ld_window: int | str = 50,
+    ) -> "Genotypes":
+        """Leave out the people and SNPs that fail quality control.
+
+        Only the filters that are given apply, in PLINK's order: ``mind``, ``geno``, ``hwe``,
+        ``maf``, ``ld``.
+
+        Parameters
+        ----------
+        maf : float, optional
+            The lowest minor allele frequency to keep.
+        geno, mind : float, optional
+            The largest share of missing calls to allow in a SNP, and in a person.
+        hwe : float, optional
+            The lowest p-value of the exact Hardy-Weinberg test to keep.
+        ld : float, optional
+            The largest squared correlation to allow between two SNPs in a window. Of such a pair
+            the one with the lower minor allele frequency goes.
+        ld_window : int or str
+            The window, as a number of SNPs or a length like ``"250kb"``.
+
+        Returns
+        -------
+        Genotypes
+            What passed. Its ``dropped`` lists what went, and why.
+
+        Examples
+        --------
+        >>> snps = Genotypes([[0, 1], [0, 2], [0, 1]], variants=["rs1", "rs2"]).qc(maf=0.05)
+        >>> snps.dropped[["name", "reason"]].to_numpy().tolist()
+        [['rs1', 'minor allele frequency below 0.05']]
+        """
+        outcome = control_quality(
+            self._view,
+            self.samples,
+            self._people["sex"].to_numpy(),
+            self.variants,
+            Thresholds(maf, geno, mind, hwe, ld, ld_window),
+        )
+        passed = self[outcome.rows, outcome.columns]
+        passed._notes += outcome.notes
+        if tables := [table for table in (self.dropped, outcome.dropped) if len(table)]:
+            passed.dropped = pd.concat(tables, ignore_index=True)
+        return passed
+
     def _read(self, rows: Ints, columns: Ints) -> Floats:
         return self._source.read(self._rows[rows], self._columns[columns])
 
@@ -107,6 +205,8 @@ class Genotypes:
         part._source = self._source
         part._rows, part._columns = self._rows[rows], self._columns[columns]
         part.samples, part.variants = self.samples[rows], self.variants.iloc[columns]
+        part._people = self._people.iloc[rows]
+        part._notes, part.dropped = list(self._notes), self.dropped
         if not part.variants.index.is_unique:
             part.variants = part.variants.set_axis(distinct_names(part.variants.index))
         return part
@@ -121,13 +221,12 @@ class Genotypes:
         return f"<Genotypes: {self.shape[0]:,} people, {self.shape[1]:,} SNPs>"
 
 
-def as_ids(labels: Iterable[Any]) -> pd.Index:
-    """Labels as text. pandas turns 7 into 7.0 beside a missing value, so that is undone."""
-    text = [
-        str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
-        for label in labels
-    ]
-    return pd.Index(text, dtype=object, name="sample")
+def _blank_history(n: int) -> dict[str, Any]:
+    return {
+        "_notes": [],
+        "_people": pd.DataFrame({"sex": np.zeros(n, dtype=np.int8)}),
+        "dropped": pd.DataFrame(columns=DROPPED_COLUMNS),
+    }
 
 
 def distinct_names(names: Iterable[str]) -> pd.Index:

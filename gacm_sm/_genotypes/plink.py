@@ -1,13 +1,15 @@
 """PLINK 1 binary files, through bed-reader."""
 
 import csv
+import io
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from gacm_sm._genotypes.container import Genotypes
+from gacm_sm._genotypes.request import Opened, Request, people_table
+from gacm_sm._tables.text import read_text
 from gacm_sm._typing import Floats, Ints
 
 _MAGIC = b"\x6c\x1b"
@@ -21,10 +23,11 @@ class BedSource:
     shape: tuple[int, int]
 
     def read(self, rows: Ints, columns: Ints) -> Floats:
-        from bed_reader import open_bed
+        import bed_reader
 
         self.check()
-        with open_bed(Path(self.path), iid_count=self.shape[0], sid_count=self.shape[1]) as bed:
+        n, p = self.shape
+        with bed_reader.open_bed(Path(self.path), iid_count=n, sid_count=p) as bed:
             return bed.read(index=(rows, columns), dtype="float64")
 
     def check(self) -> None:
@@ -47,31 +50,53 @@ class BedSource:
             )
 
 
-def read_bed(path: Path) -> Genotypes:
+def open_bed(path: Path, request: Request) -> Opened:
     """Open a .bed with its .fam and .bim. Values count A1, the .bim's fifth column."""
-    people = _six_columns(path.with_suffix(".fam"))
-    sites = _six_columns(path.with_suffix(".bim"))
+    people = read_fam(companion(path, ".fam"))
+    bim = companion(path, ".bim")
+    sites = _six_columns(bim)
     source = BedSource(str(path.resolve()), (len(people), len(sites)))
     source.check()
+    positions = pd.to_numeric(sites[3], errors="coerce")
+    if positions.isna().any():
+        raise ValueError(
+            f"{bim} has {sites[3][positions.isna()].iloc[0]!r} in its fourth column, where a "
+            "position belongs. A .bim has no header."
+        )
     variants = pd.DataFrame(
         {
             "chrom": sites[0],
-            "pos": sites[3].astype(np.float64).astype(np.int64),
+            "pos": positions.astype(np.int64),
             "counted": sites[4],
             "other": sites[5],
         }
     ).set_axis(sites[1])
-    return Genotypes._from_source(source, people[1], variants)
+    return Opened(source, people, variants)
+
+
+def companion(path: Path, *endings: str) -> Path:
+    """The first file beside ``path`` that has its name and one of the endings."""
+    files = [path.with_name(path.stem + ending) for ending in endings]
+    for file in files:
+        if file.is_file():
+            return file
+    raise FileNotFoundError(
+        f"{files[0]} is missing. A {path.suffix} file needs its {endings[0]} beside it, of the "
+        "same name."
+    )
+
+
+def read_fam(path: Path) -> pd.DataFrame:
+    """The people of a .fam file."""
+    table = _six_columns(path)
+    return people_table(table[1], table[0], table[4])
 
 
 def _six_columns(path: Path) -> pd.DataFrame:
-    if not path.is_file():
-        raise FileNotFoundError(
-            f"{path} is missing. A .bed file needs its .bim and .fam beside it, of the same name."
-        )
+    text = io.StringIO(read_text(path)[0])
     try:
         table = pd.read_csv(
-            path, sep=r"\s+", header=None, dtype=str, na_filter=False, quoting=csv.QUOTE_NONE
+            text, sep=r"\s+", header=None, dtype=str, na_filter=False, quoting=csv.QUOTE_NONE
         )
     except ValueError as error:
         raise ValueError(f"{path} cannot be read as a PLINK table: {error}") from None

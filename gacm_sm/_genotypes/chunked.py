@@ -1,0 +1,150 @@
+"""xarray, zarr and Dask arrays, and the datasets that sgkit makes of them."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gacm_sm._genotypes.request import Opened, Request, Site, people_table, variant_table
+from gacm_sm._genotypes.tally import Event, Tally, sentences
+from gacm_sm._tables.extras import require
+from gacm_sm._tables.ids import as_ids
+from gacm_sm._typing import Floats, Ints
+
+_ABSENT = -2
+_RULE = "Read half calls in the array of calls as missing, and haploid calls as 0 or 2."
+
+
+@dataclass(frozen=True, eq=False)
+class ChunkedSource:
+    """Column j is site ``sites[j]`` of the array.
+
+    A third axis holds each call's alleles, of which ``alleles[j]`` is counted; 0 counts any but
+    the reference. ``signed`` is false where a negative value marks a missing dosage.
+    """
+
+    array: Any
+    by_site: bool
+    signed: bool
+    sites: Ints
+    alleles: Ints
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.array.shape[int(self.by_site)], len(self.sites)
+
+    def read(self, rows: Ints, columns: Ints) -> Floats:
+        if not len(columns):
+            return np.empty((len(rows), 0))
+        # One sorted index on one axis is the selection that all three libraries make lazily.
+        sites, places = np.unique(self.sites[columns], return_inverse=True)
+        array = getattr(self.array, "oindex", self.array)
+        block = np.asarray(array[sites] if self.by_site else array[:, sites])
+        block = (block.swapaxes(0, 1) if self.by_site else block)[np.ix_(rows, places)]
+        if block.ndim == 2:
+            values = block.astype(np.float64)
+            return values if self.signed else np.where(values < 0, np.nan, values)
+        first, second = block[..., 0], block[..., -1]
+        pair = np.stack([first, np.where(second == _ABSENT, first, second)])
+        wanted = self.alleles[columns]
+        counts = np.where(wanted > 0, pair == wanted, pair > 0).sum(axis=0)
+        return np.where((pair >= 0).all(axis=0), counts, np.nan)
+
+
+def is_chunked(values: Any) -> bool:
+    """By the library's name, so that none of them is imported to find out."""
+    library = type(values).__module__.split(".")[0]
+    return library in ("xarray", "zarr", "dask") and hasattr(values, "chunks")
+
+
+def open_zarr(path: Path, request: Request) -> Opened:
+    """A dataset that sgkit or bio2zarr wrote."""
+    require("zarr", "zarr", "Zarr stores")
+    xarray = require("xarray", "zarr", "Zarr stores")
+    try:
+        dataset = xarray.open_zarr(
+            path.resolve(), chunks=None, consolidated=False, mask_and_scale=False
+        )
+    except (KeyError, OSError, ValueError) as error:
+        raise ValueError(f"{path} is not a Zarr store of an sgkit dataset ({error}).") from None
+    return _open_dataset(dataset, request.dosages)
+
+
+def open_chunked(values: Any) -> Opened:
+    """A dataset; people by SNPs; or, as in sgkit, variants by samples (by ploidy)."""
+    if hasattr(values, "data_vars"):
+        return _open_dataset(values, dosages=True)
+    array, by_site = _oriented(values)
+    n, p = array.shape[int(by_site)], array.shape[int(not by_site)]
+    samples: Any = range(n)
+    names: Any = [f"snp{j}" for j in range(p)]
+    if hasattr(array, "dims"):
+        samples = array.indexes.get(array.dims[int(by_site)], samples)
+        names = array.indexes.get(array.dims[int(not by_site)], names)
+    signed = getattr(array, "name", None) != "call_dosage"
+    source = ChunkedSource(array, by_site, signed, np.arange(p), np.zeros(p, dtype=np.intp))
+    notes = [_RULE] if array.ndim == 3 else []
+    return Opened(source, people_table(as_ids(samples)), pd.DataFrame(index=names), notes)
+
+
+def _oriented(array: Any) -> tuple[Any, bool]:
+    """The array, and whether its first axis is the sites."""
+    if array.ndim not in (2, 3) or array.dtype.kind not in "biuf":
+        raise ValueError(
+            f"The SNPs must be numbers, people by SNPs, not {array.dtype} of shape {array.shape}."
+        )
+    if array.ndim == 3 and (array.shape[2] > 2 or array.dtype.kind == "f"):
+        raise ValueError(
+            "A three-dimensional array must hold the integer alleles of haploid or diploid calls, "
+            f"variants by samples by ploidy, not {array.dtype} of shape {array.shape}."
+        )
+    dims = getattr(array, "dims", ())
+    if "variants" in dims and "samples" in dims:
+        return array.transpose("variants", "samples", ...), True
+    return array, array.ndim == 3
+
+
+def _open_dataset(dataset: Any, dosages: bool) -> Opened:
+    name = "call_dosage" if dosages and "call_dosage" in dataset else "call_genotype"
+    for needed in (name, "sample_id", "variant_allele"):
+        if needed not in dataset:
+            raise ValueError(
+                f"The dataset has no variable {needed!r}, as sgkit's have. Pass one of its "
+                "arrays instead, with samples= and variants=."
+            )
+    array, _ = _oriented(dataset[name])
+    sites = _sites(dataset)
+    widths = np.array([len(site.counted) for site in sites], dtype=np.intp)
+    if array.ndim == 2 and (widths > 1).any():
+        raise ValueError(
+            "call_dosage has one value for a site with several alternate alleles, so it is not "
+            "clear what it counts. Leave those sites out, or drop call_dosage to use the calls."
+        )
+    alleles = np.array([k + 1 for width in widths for k in range(width)], dtype=np.intp)
+    source = ChunkedSource(array, True, False, np.repeat(np.arange(len(sites)), widths), alleles)
+    notes = [_RULE] if array.ndim == 3 else ["Used the dataset's dosages (call_dosage)."]
+    notes += sentences(Tally({Event.SPLIT: np.count_nonzero(widths > 1)}))
+    return Opened(source, people_table(_text(dataset["sample_id"])), variant_table(sites), notes)
+
+
+def _sites(dataset: Any) -> list[Site]:
+    p = dataset.sizes["variants"]
+    names = _text(dataset["variant_id"]) if "variant_id" in dataset else ["."] * p
+    chroms: Any = [None] * p
+    positions: Any = [None] * p
+    contigs = dataset["contig_id"] if "contig_id" in dataset else dataset.attrs.get("contigs")
+    if contigs is not None and "variant_contig" in dataset:
+        chroms = np.array(_text(contigs), dtype=object)[dataset["variant_contig"].to_numpy()]
+    if "variant_position" in dataset:
+        positions = dataset["variant_position"].to_numpy().tolist()
+    alleles = map(_text, dataset["variant_allele"].to_numpy())
+    return [
+        Site(j, names[j], chroms[j], positions[j], [alt for alt in alts if alt] or ["."], ref)
+        for j, (ref, *alts) in enumerate(alleles)
+    ]
+
+
+def _text(labels: Any) -> list[str]:
+    return [x.decode() if isinstance(x, bytes) else str(x) for x in np.asarray(labels).tolist()]

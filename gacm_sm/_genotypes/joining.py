@@ -1,0 +1,108 @@
+"""Join tables of phenotypes and covariates to the genotypes' samples."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gacm_sm._genotypes.container import Genotypes
+from gacm_sm._messages import counted, listing, suggestion, warn
+from gacm_sm._tables.ids import id_column, ids_of, match_ids, require_overlap
+from gacm_sm._typing import Ints
+
+
+@dataclass(frozen=True)
+class Joined:
+    """``data`` is in the genotypes' order and holds their IDs in the column ``id``."""
+
+    data: pd.DataFrame
+    id: str
+    notes: list[str]
+
+
+def join_tables(
+    genotypes: Genotypes,
+    tables: Mapping[str, pd.DataFrame],
+    id: str | None = None,
+    allow_repeats: bool = False,
+) -> Joined:
+    """A row for each genotyped row of the first table, with the columns of all.
+
+    The keys name the tables in messages, in the plural: "phenotypes", "covariates". Only the first
+    may repeat a person. People whom a later table lacks have missing values in its columns. The
+    notes begin with those of ``read_table``.
+    """
+    notes = [note for table in tables.values() for note in table.attrs.get("notes", [])]
+    (name, first), *others = tables.items()
+    key = _id_column(name, first, id)
+    places = _places(genotypes, name, first, key, allow_repeats, notes)
+    order = np.argsort(places, kind="stable")[np.count_nonzero(places < 0) :]
+    people = places[order]
+    data = first.iloc[order].reset_index(drop=True)
+    data[key] = genotypes.samples[people].to_numpy()
+    if (family := genotypes._ids.family) is not None:
+        data["FID"] = family[people].to_numpy()
+    for name, table in others:
+        column = _id_column(name, table, id if id in table.columns else None)
+        places = _places(genotypes, name, table, column, False, notes)
+        rows = np.full(len(genotypes), -1)
+        rows[places[places >= 0]] = np.flatnonzero(places >= 0)
+        if absent := np.count_nonzero(rows[people] < 0):
+            notes.append(f"The {name} lack {counted(absent, 'row')} of those matched so far.")
+        more = table.drop(columns=[column, "FID"], errors="ignore").reset_index(drop=True)
+        data = _add_columns(data, more.reindex(rows[people]).reset_index(drop=True), name)
+    data.attrs = {}
+    return Joined(data, key, notes)
+
+
+def _id_column(name: str, table: pd.DataFrame, given: str | None) -> str:
+    if given is not None and given not in table.columns:
+        raise ValueError(f"The {name} have no column {given!r}." + suggestion(given, table.columns))
+    column = given or id_column(table)
+    # Unless they are named as IDs, distinct integers may as well be row numbers.
+    if column is None or (given is None and table[column].dtype.kind != "O" and column != "IID"):
+        raise ValueError(
+            f"It is not clear which column of the {name} holds the sample IDs: they have "
+            f"{listing(table.columns)}. Call it 'IID', or name it with id=."
+        )
+    return column
+
+
+def _places(
+    genotypes: Genotypes,
+    name: str,
+    table: pd.DataFrame,
+    column: str,
+    allow_repeats: bool,
+    notes: list[str],
+) -> Ints:
+    """Each row's place in the genotypes, or -1; the counts are added to ``notes``."""
+    known = table[column].notna().to_numpy()
+    wanted = ids_of(name, table[column][known], table[known].get("FID"))
+    match = match_ids(wanted, genotypes._ids, allow_repeats)
+    require_overlap(match, wanted, genotypes._ids)
+    if match.doubts:
+        warn(" ".join(match.doubts))
+    places = np.full(len(table), -1)
+    places[known] = match.rows
+    found = places[places >= 0]
+    notes += match.notes + match.doubts
+    notes.append(
+        f"Matched {len(found):,} of {counted(len(table), 'row')} of the {name}, by {column!r}, to "
+        f"{len(set(found)):,} of {counted(len(genotypes), 'genotyped sample')}."
+    )
+    return places
+
+
+def _add_columns(data: pd.DataFrame, more: pd.DataFrame, name: str) -> pd.DataFrame:
+    shared = [column for column in more.columns if column in data.columns]
+    for column in shared:
+        both = data[column].notna() & more[column].notna()
+        if differ := (data[column][both].astype(object) != more[column][both].astype(object)).sum():
+            raise ValueError(
+                f"The {name} also have a column {column!r}, with other values in "
+                f"{counted(differ, 'row')}. Rename or delete one of the two."
+            )
+        data[column] = data[column].where(data[column].notna(), more[column])
+    return pd.concat([data, more.drop(columns=shared)], axis=1)

@@ -1,0 +1,1 @@
+"""Phenotype and covariate files, lists of names, and the matching of sample IDs."""

@@ -1,0 +1,153 @@
+"""Which row names the columns, and which rows are data."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+from gacm_sm._messages import counted, listing
+from gacm_sm._tables.cells import Cells
+from gacm_sm._tables.ids import is_id_name
+from gacm_sm._tables.numbers import MISSING, readings
+from gacm_sm._tables.text import extension
+
+FAM_COLUMNS = ["FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE"]
+_HEADERLESS = {".pheno": "PHENO", ".phen": "PHENO", ".phe": "PHENO", ".cov": "COVAR",
+               ".covar": "COVAR", ".qcovar": "COVAR", ".eigenvec": "PC"}  # fmt: skip
+_TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|mean|average):?")
+_Rows = dict[int, list[str]]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Named columns of text cells, with the line that each row came from."""
+
+    columns: dict[str, list[str]]
+    lines: list[int]
+    notes: list[str]
+
+
+def find_grid(path: Path, cells: Cells, header: int | None, plink: bool) -> Grid:
+    """Set titles and totals aside, and refuse rows that do not fit the header."""
+    rows, notes = dict(cells.rows), []
+    if not rows:
+        raise ValueError(f"{path} is empty.")
+    if header is not None and header not in rows:
+        raise ValueError(f"header={header!r} is no filled line of {path}; lines count from 1.")
+    first = header or _first_table_line(rows)
+    if above := [line for line in rows if line < first]:
+        notes.append(f"Skipped {counted(len(above), 'line')} above the table in {path.name}.")
+        rows = {line: row for line, row in rows.items() if line >= first}
+    if header is None and _is_headerless(path, rows):
+        names = _plink_names(path, len(rows[first]), plink)
+    else:
+        names = rows.pop(first)
+        if repeated := [line for line, row in rows.items() if row == names]:
+            notes.append(f"Skipped {counted(len(repeated), 'repeated header')} in {path.name}.")
+            rows = {line: row for line, row in rows.items() if row != names}
+        if rows and _is_type_row(path, rows[min(rows)]):
+            del rows[min(rows)]
+        if header is None:
+            _refuse_second_header(path, first, rows)
+    if rows and _TOTAL.fullmatch(lead := next(filter(None, rows[max(rows)]))):
+        others = (row for line, row in rows.items() if line != max(rows))
+        if len(rows) > 1 and not any(lead in row for row in others):
+            notes.append(f"Skipped the last row of {path.name}, which begins with {lead!r}.")
+            del rows[max(rows)]
+    if not rows:
+        raise ValueError(f"{path} has a header but no rows.")
+    return Grid(_columns(path, names, rows), list(rows), notes)
+
+
+def _first_table_line(rows: _Rows) -> int:
+    """A title fills fewer cells than the table has columns, and holds no data."""
+    sample = list(rows.values())[:500]
+    width = Counter(map(len, reversed(sample))).most_common(1)[0][0]
+    used = sum(any(row[j] for row in sample if len(row) == width) for j in range(width))
+    for line, row in rows.items():
+        filled = [cell for cell in row if cell]
+        if is_id_name(filled[0]) and len(filled) > min(1, used - 1) and len(row) >= width - 1:
+            return line
+        if filled[0].startswith("#") and len(row) != width:
+            continue
+        # R leaves the first cell of the header out, or empty.
+        fits = len(row) in (width - 1, width) or len(filled) == used
+        if fits and (len(filled) > max(1, used / 2) or len(filled) >= used - (not row[0])):
+            return line
+    return min(rows)
+
+
+def _numeric_columns(rows: list[list[str]], width: int) -> list[int]:
+    whole = [row for row in rows if len(row) == width][:50]
+    given = ([row[j] for row in whole if row[j] not in MISSING] for j in range(width))
+    return [j for j, cells in enumerate(given) if cells and all(map(readings, cells))]
+
+
+def _is_headerless(path: Path, rows: _Rows) -> bool:
+    first, *rest = rows.values()
+    if first[0].startswith("#") or any(map(is_id_name, first[:2])):
+        return False
+    if extension(path) in (".fam", ".psam"):
+        return True
+    numeric = [first[j] for j in _numeric_columns(rest or [first], len(first))]
+    return any(map(readings, numeric)) and all(readings(c) or c in MISSING for c in numeric)
+
+
+def _plink_names(path: Path, width: int, plink: bool) -> list[str]:
+    ending = extension(path)
+    if ending in (".fam", ".psam") and width in (5, 6):
+        return FAM_COLUMNS[:width]
+    if width > 2 and (ending in _HEADERLESS or plink):
+        stem = _HEADERLESS.get(ending, "PHENO")
+        return ["FID", "IID", *(f"{stem}{j}" for j in range(1, width - 1))]
+    raise ValueError(
+        f"{path} seems to have no header: its first row holds numbers like the rest. Add a row of "
+        "column names; or pass plink=True if the columns are FID, IID and phenotypes, or header= "
+        "with the line number if these are the names."
+    )
+
+
+def _is_type_row(path: Path, row: list[str]) -> bool:
+    """The second line of an Oxford .sample file gives each column's type."""
+    return extension(path) == ".sample" and row[0] == "0" and set(row) <= set("0DCPB")
+
+
+def _refuse_second_header(path: Path, first: int, rows: _Rows) -> None:
+    if len(rows) < 3:
+        return
+    second, *rest = rows.values()
+    cells = [second[j] for j in _numeric_columns(rest, len(second))]
+    words = [cell for cell in cells if cell not in MISSING and not readings(cell)]
+    if len(set(words)) > 1 and not any(map(readings, cells)):
+        raise ValueError(
+            f"Lines {first} and {min(rows)} of {path} both look like column names. If the first "
+            f"is a title, pass header={min(rows)}; if the second holds units, delete it."
+        )
+
+
+def _columns(path: Path, names: list[str], rows: _Rows) -> dict[str, list[str]]:
+    one_more = all(len(row) == len(names) + 1 for row in rows.values())
+    distinct = len({row[0] for row in rows.values()}) == len(rows)
+    if one_more and distinct and any(row[-1] for row in rows.values()):
+        # R's write.table gives its row names no heading, and only a sign of those makes it safe.
+        numbered = [row[0] for row in rows.values()] == [str(i + 1) for i in range(len(rows))]
+        if not is_id_name(names[0]) or (numbered and not readings(next(iter(rows.values()))[1])):
+            names = ["", *names]
+    width = max(j for j, name in enumerate(names) if name) + 1
+    for line, row in rows.items():
+        if len(row) < width or any(row[len(names) :]):
+            raise ValueError(
+                f"Line {line} of {path} has {counted(len(row), 'cell')}, but the header has "
+                f"{len(names)}. Write NA for a missing value, quote text that holds the "
+                "separator, and delete what is not part of the table."
+            )
+    columns = {}
+    for j, name in enumerate(names):
+        cells = [row[j] if j < len(row) else "" for row in rows.values()]
+        if name.startswith("#") and is_id_name(name):
+            name = name.lstrip("# ")
+        if name in columns:
+            raise ValueError(f"{path} has two columns named {listing([name])}. Rename one.")
+        if name or any(cells):
+            columns[name or f"column{j + 1}"] = cells
+    return columns

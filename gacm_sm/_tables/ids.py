@@ -1,0 +1,164 @@
+"""Match sample IDs, which are text and may come with a family ID."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gacm_sm._messages import counted, listing
+from gacm_sm._typing import Ints
+
+_ID_NAME = re.compile(
+    r"(?i)#? ?([fie]?id|id_[12]|sample|(sample|subject|participant|person|patient|individual)"
+    r"[ _.-]?(id|name))"
+)
+
+
+def is_id_name(name: str) -> bool:
+    """Whether a column's name says that it holds IDs."""
+    return bool(_ID_NAME.fullmatch(name))
+
+
+def as_ids(labels: Iterable[Any]) -> pd.Index:
+    """Labels as text. pandas turns 7 into 7.0 beside a missing value, so that is undone."""
+    text = [
+        str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
+        for label in labels
+    ]
+    return pd.Index(text, dtype=object, name="sample")
+
+
+@dataclass(frozen=True)
+class Ids:
+    """Individual IDs, with their family IDs if there are any. ``side`` names them in messages."""
+
+    side: str
+    individual: pd.Index
+    family: pd.Index | None = None
+
+    @property
+    def keys(self) -> pd.Index:
+        """A label for each person. A family ID of 0, or equal to the IID, adds nothing to it."""
+        if self.family is None:
+            return self.individual
+        pairs = zip(self.family, self.individual, strict=True)
+        return as_ids(iid if fid in ("0", iid) else f"{fid} {iid}" for fid, iid in pairs)
+
+    @property
+    def needs_family(self) -> bool:
+        return bool(self.keys.nunique() > self.individual.nunique())
+
+
+def ids_of(side: str, individual: pd.Series, family: pd.Series | None) -> Ids:
+    """The IDs of a table's rows, which must all have an individual ID."""
+    if family is None:
+        return Ids(side, as_ids(individual))
+    return Ids(side, as_ids(individual), as_ids(family.astype(object).where(family.notna(), "0")))
+
+
+@dataclass(frozen=True)
+class Match:
+    """Each wanted person's row, or -1. ``doubts`` are about near misses, and name nobody."""
+
+    rows: Ints
+    notes: list[str]
+    doubts: list[str]
+
+
+def match_ids(wanted: Ids, held: Ids, allow_repeats: bool = False) -> Match:
+    """Find ``wanted`` among ``held``."""
+    both = wanted.family is not None and held.family is not None
+    by_family = both and (wanted.needs_family or held.needs_family)
+    left, right = (ids.keys if by_family else ids.individual for ids in (wanted, held))
+    _refuse_repeats(held, right)
+    rows = right.get_indexer(left)
+    notes, doubts = [], []
+    if (rows < 0).all() and (compound := _compound(wanted, held)):
+        left, right = compound
+        rows = right.get_indexer(left)
+        notes.append(f"Matched the {wanted.side} to the {held.side} on IDs of the form FID_IID.")
+    elif both and not by_family:
+        ours, theirs = wanted.keys, held.keys[np.maximum(rows, 0)]
+        clash = (rows >= 0) & (ours != left) & (theirs != left) & (ours != theirs)
+        rows[clash] = -1
+        if clash.any():
+            doubts.append(
+                f"{counted(clash.sum(), 'IID')} of the {wanted.side} had another FID in the "
+                f"{held.side} and did not match. To match on IID alone, delete the FID column."
+            )
+    if not allow_repeats or wanted.needs_family:
+        # Namesakes of different families are never one person's repeated measures.
+        _refuse_repeats(wanted, left[~wanted.keys.duplicated()] if allow_repeats else left)
+    spare = np.setdiff1d(np.arange(len(right)), rows)
+    near = np.count_nonzero(_loosely(left[rows < 0]).isin(_loosely(right[spare])))
+    if near and not doubts:
+        doubts.append(
+            f"{counted(near, 'ID')} of the {wanted.side} did not match, but would if leading "
+            "zeros, spaces and case were ignored. If these are the same people, spell them "
+            "alike."
+        )
+    return Match(rows, notes, doubts)
+
+
+def require_overlap(match: Match, wanted: Ids, held: Ids) -> None:
+    """Refuse a join that found nobody, with examples from both sides."""
+    if (match.rows < 0).all():
+        raise ValueError(
+            f"The {wanted.side} and the {held.side} have no ID in common: the {wanted.side} have "
+            f"{listing(wanted.keys, 3)}; the {held.side} have {listing(held.keys, 3)}. "
+            + " ".join(["IDs are compared as text, so read them as text.", *match.doubts])
+        )
+
+
+def _refuse_repeats(ids: Ids, labels: pd.Index) -> None:
+    if labels.is_unique:
+        return
+    remedy = (
+        "They are of different families, so both sides need a column FID."
+        if ids.needs_family and ids.keys.is_unique
+        else "Keep one row for each person."
+    )
+    raise ValueError(
+        f"The {ids.side} repeat the ID {listing(labels[labels.duplicated()].unique())}, so people "
+        f"cannot be matched. {remedy}"
+    )
+
+
+def _compound(wanted: Ids, held: Ids) -> tuple[pd.Index, pd.Index] | None:
+    """Labels that meet if one side joins both IDs, as PLINK does in VCF and BGEN files."""
+    for joined, split in ((held, wanted), (wanted, held)):
+        labels = joined.individual
+        forms = []
+        if split.family is not None:
+            forms.append(split.family + "_" + split.individual)
+        # Without the family ID, only a prefix that says nothing can be supplied.
+        if all(label.startswith("0_") for label in labels):
+            forms.append("0_" + split.individual)
+        if all(label == "_".join([label[: len(label) // 2]] * 2) for label in labels):
+            forms.append(split.individual + "_" + split.individual)
+        for form in forms:
+            pair = (form, labels) if joined is held else (labels, form)
+            if pair[1].is_unique and form.isin(labels).any():
+                return pair
+    return None
+
+
+def _loosely(labels: pd.Index) -> pd.Index:
+    return as_ids(re.sub(r"(?<!\d)0+(?=\d)|\s", "", label).casefold() for label in labels)
+
+
+def id_column(table: pd.DataFrame) -> str | None:
+    """The column of individual IDs: by its name, or the first if it tells all rows apart."""
+    named = [name for name in table.columns if is_id_name(str(name))]
+    named = [name for name in named if name.upper() != "FID"]
+    for preferred in ("IID", "ID_2"):
+        if exact := [name for name in named if name.upper() == preferred]:
+            return str(exact[0])
+    if named:
+        return str(named[0]) if len(named) == 1 else None
+    first = table.iloc[:, 0]
+    counts = first.dtype.kind in "iu" and first.max() <= 2
+    return str(first.name) if first.is_unique and first.dtype.kind in "iuO" and not counts else None

@@ -1,0 +1,94 @@
+"""From a file's bytes to its text: compression, encoding and line ends."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+import os
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zX": lzma.open}
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+
+
+def existing_file(path: str | os.PathLike[str]) -> Path:
+    """The path, once it is known to be a file."""
+    file = Path(path).expanduser()
+    if file.is_dir():
+        raise IsADirectoryError(f"{file} is a folder. Name a file in it.")
+    if not file.is_file():
+        raise FileNotFoundError(f"There is no file {file}. Check the path.")
+    return file
+
+
+def extension(path: Path) -> str:
+    """The ending that tells the format, in lower case and without that of a compression."""
+    return Path(re.sub(r"\.(gz|bgz|bz2|xz|zst)$", "", path.name.lower())).suffix
+
+
+@contextmanager
+def open_bytes(path: Path) -> Iterator[Any]:
+    """Open a file, decompressing it if its first bytes say so."""
+    with open(path, "rb") as file:
+        start = file.read(4)
+    opener = next((f for magic, f in _COMPRESSIONS.items() if start.startswith(magic)), open)
+    try:
+        with opener(path, "rb") as file:
+            yield file
+    except (EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError) as error:
+        raise ValueError(f"{path} is damaged or cut short ({error}). Copy it again.") from None
+
+
+def read_text(path: Path, encoding: str | None = None) -> tuple[str, list[str]]:
+    """The text with plain line ends, and a note if its encoding had to be assumed."""
+    with open_bytes(path) as file:
+        content = file.read()
+    notes = []
+    marked = encoding or _marked_encoding(content)
+    try:
+        text = content.decode(marked or "utf-8")
+    except LookupError:
+        raise ValueError(f"{encoding!r} is no known encoding. Try 'utf-8' or 'cp1252'.") from None
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        if marked:
+            raise ValueError(
+                f"{path} is not {marked} text (see line {line}). Save it as UTF-8, or give its "
+                "encoding=."
+            ) from None
+        # A wrong code page misspells labels but keeps them apart, and changes no number.
+        text = "".join(_WINDOWS[byte] for byte in content)
+        notes.append(
+            f"{path.name} is not UTF-8 (see line {line}) and was read as Windows-1252. If its "
+            "letters look wrong, give its encoding=."
+        )
+    if re.search(r"[\x00-\x08]", text):
+        raise ValueError(f"{path} is not a text file. Save it as CSV, or as an .xlsx workbook.")
+    return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a")), notes
+
+
+_WINDOWS = [bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)]
+
+
+def _marked_encoding(content: bytes) -> str | None:
+    for mark, name in _MARKS.items():
+        if content.startswith(mark):
+            return name
+    # Without a mark, UTF-16 shows in the zero byte beside every ASCII character.
+    start = content[:2000]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) <= len(start) / 40:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
