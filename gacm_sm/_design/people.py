@@ -11,7 +11,15 @@ from gacm_sm._genotypes.chunked import is_chunked
 from gacm_sm._genotypes.container import Genotypes
 from gacm_sm._genotypes.files import read_genotypes
 from gacm_sm._messages import counted, listing, suggestion, warn
-from gacm_sm._tables.ids import as_ids, id_column, ids_of, is_id_name, match_ids, require_overlap
+from gacm_sm._tables.ids import (
+    as_ids,
+    family_column,
+    id_column,
+    ids_of,
+    is_id_name,
+    match_ids,
+    require_overlap,
+)
 from gacm_sm._typing import Ints
 
 
@@ -38,10 +46,11 @@ def resolve_snps(snps: Any, data: pd.DataFrame) -> SnpInput:
     if isinstance(snps, str | os.PathLike):
         snps = read_genotypes(snps)
     if isinstance(snps, Genotypes):
-        return SnpInput(snps, families=data.get("FID"), individuals=_named_ids(snps, data))
+        return SnpInput(snps, families=family_column(data), individuals=_named_ids(snps, data))
     if is_chunked(snps):
-        # Asking numpy for its dimensions could load it. Only a dataset is sure to have IDs.
-        return SnpInput(Genotypes(snps), labelled=hasattr(snps, "data_vars"))
+        # Asking numpy for its dimensions could load it. Only xarray's objects have labels.
+        labelled = hasattr(snps, "data_vars") or bool(getattr(snps, "indexes", None))
+        return SnpInput(Genotypes(snps), labelled=labelled)
     if np.ndim(snps) == 1 and all(isinstance(name, str) for name in snps):
         names = list(snps) if data.columns.is_unique else list(dict.fromkeys(snps))
         if absent := [name for name in names if name not in data.columns]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from gacm_sm._genotypes.container import Genotypes
 from gacm_sm._messages import counted, listing, suggestion, warn
-from gacm_sm._tables.ids import id_column, ids_of, match_ids, require_overlap
+from gacm_sm._tables.ids import family_column, id_column, ids_of, match_ids, require_overlap
 from gacm_sm._typing import Ints
 
 
@@ -41,8 +41,9 @@ def join_tables(
     people = places[order]
     data = first.iloc[order].reset_index(drop=True)
     data[key] = genotypes.samples[people].to_numpy()
-    if (family := genotypes._ids.family) is not None:
-        data["FID"] = family[people].to_numpy()
+    if (family := genotypes._ids.family) is not None and genotypes._ids.needs_family:
+        data = _without_family(data, key)
+        data.insert(0, "FID", family[people].to_numpy())
     for name, table in others:
         column = _id_column(name, table, id if id in table.columns else None)
         places = _places(genotypes, name, table, column, False, notes)
@@ -50,10 +51,15 @@ def join_tables(
         rows[places[places >= 0]] = np.flatnonzero(places >= 0)
         if absent := np.count_nonzero(rows[people] < 0):
             notes.append(f"The {name} lack {counted(absent, 'row')} of those matched so far.")
-        more = table.drop(columns=[column, "FID"], errors="ignore").reset_index(drop=True)
+        more = _without_family(table, column).drop(columns=column).reset_index(drop=True)
         data = _add_columns(data, more.reindex(rows[people]).reset_index(drop=True), name)
     data.attrs = {}
     return Joined(data, key, notes)
+
+
+def _without_family(table: pd.DataFrame, key: str) -> pd.DataFrame:
+    family = family_column(table)
+    return table if family is None or family.name == key else table.drop(columns=family.name)
 
 
 def _id_column(name: str, table: pd.DataFrame, given: str | None) -> str:
@@ -79,7 +85,7 @@ def _places(
 ) -> Ints:
     """Each row's place in the genotypes, or -1; the counts are added to ``notes``."""
     known = table[column].notna().to_numpy()
-    wanted = ids_of(name, table[column][known], table[known].get("FID"))
+    wanted = ids_of(name, table[column][known], family_column(table[known]))
     match = match_ids(wanted, genotypes._ids, allow_repeats)
     require_overlap(match, wanted, genotypes._ids)
     if match.doubts:

@@ -15,7 +15,7 @@ from gacm_sm._genotypes.source import ArraySource, column_blocks, hard_calls
 from gacm_sm._genotypes.tally import Event
 from gacm_sm._messages import listing
 from gacm_sm._tables.header import FAM_COLUMNS
-from gacm_sm._tables.ids import id_column, is_id_name
+from gacm_sm._tables.ids import family_column, id_column, is_id_name
 from gacm_sm._tables.reader import read_table
 from gacm_sm._tables.text import open_bytes
 
@@ -99,7 +99,7 @@ def open_table(path: Path, request: Request) -> Opened:
             f"{path} does not give every row a sample ID. Name the column of IDs 'IID'; or, to "
             "match rows by position, pass read_table(path) as the SNPs."
         )
-    people = people_table(table[ids].astype(str), table.get("FID"), table.get("SEX"))
+    people = people_table(table[ids].astype(str), family_column(table), table.get("SEX"))
     snps = [n for n in names if n != ids and n not in FAM_COLUMNS and not is_id_name(n)]
     if names[:6] == FAM_COLUMNS and all(map(_HEADING.fullmatch, snps)):
         sites = list(_sites(path, snps, request))

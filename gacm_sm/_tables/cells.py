@@ -1,12 +1,14 @@
 """From delimited text or a workbook to rows of text cells."""
 
+import contextlib
 import csv
 import datetime
 import io
 import re
+import unicodedata
 import warnings
 import zipfile
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -15,12 +17,13 @@ from typing import Any
 
 from gacm_sm._messages import listing
 from gacm_sm._tables.extras import require
+from gacm_sm._tables.numbers import Stored, readings
 from gacm_sm._tables.text import read_text
 
 # In order of preference: a semicolon file may hold a decimal comma on every line.
 _SEPARATORS = ["\t", ";", ",", "|", " "]
 _SNIFFED_ROWS = 200
-_INVISIBLE = re.compile("[\u200b-\u200f\u2060]")
+_INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060]")
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ def read_cells(
     if start == b"PK\x03\x04":
         return _read_workbook(path, sheet)
     text, notes = read_text(path, encoding)
-    text = _INVISIBLE.sub("", text)
+    text = _as_seen(text)
     if sep is not None and len(sep) != 1:
         raise ValueError(f"sep must be one character, or ' ' for any white space, not {sep!r}.")
     sep = sep or _find_separator(text)
@@ -51,6 +54,11 @@ def read_cells(
         return Cells(dict(_split(text, sep)), sep, notes)
     except csv.Error as error:
         raise ValueError(f"{path} has a stray quotation mark {error}. Correct it.") from None
+
+
+def _as_seen(text: str) -> str:
+    """One spelling for what looks the same, so that a category does not become two."""
+    return unicodedata.normalize("NFC", _INVISIBLE.sub("", text).replace("\u00a0", " "))
 
 
 def _split(text: str, sep: str) -> Iterator[tuple[int, list[str]]]:
@@ -73,22 +81,28 @@ def _split(text: str, sep: str) -> Iterator[tuple[int, list[str]]]:
 
 def _find_separator(text: str) -> str:
     """The separator that gives the most rows one width, of two cells or more."""
-    start = text[: 2**22]
-    agreement = {}
-    for sep in _SEPARATORS:
-        widths = Counter[int]()
-        try:
-            for _, row in islice(_split(start, sep), _SNIFFED_ROWS):
-                widths[len(row)] += 1
-        except csv.Error:
-            # Reported once the separator is known; the rows so far still count.
-            pass
-        agreement[sep] = max((rows for width, rows in widths.items() if width > 1), default=0)
-    best = max(agreement.values())
-    if not best:
-        return "\t"
-    # Spaces occur inside cells and titles, so a real separator wins even on fewer rows.
-    return next(sep for sep in _SEPARATORS if agreement[sep] > 0.6 * best)
+    tables = {sep: _even_rows(text[: 2**22], sep) for sep in _SEPARATORS}
+    spaced = tables.pop(" ")
+    sep = max(tables, key=lambda sep: len(tables[sep]))
+    if len(tables[sep]) <= 0.6 * len(spaced):
+        return " " if spaced else "\t"
+    # Spaces occur inside cells too. They win only by explaining a header that the other does not,
+    # as above decimal commas, or where PLINK's files mix them with tabs.
+    if spaced and sep not in "".join(spaced[0]):
+        mixed = sep == "\t" and tables[sep][0][0].lstrip("#").startswith("FID IID")
+        if len(spaced) + mixed > len(tables[sep]):
+            return " "
+    return sep
+
+
+def _even_rows(text: str, sep: str) -> list[list[str]]:
+    """Among the first rows, those of the commonest width."""
+    by_width = defaultdict(list)
+    # A stray quote is reported once the separator is known; the rows before it still count.
+    with contextlib.suppress(csv.Error):
+        for _, row in islice(_split(text, sep), _SNIFFED_ROWS):
+            by_width[len(row)].append(row)
+    return max((rows for width, rows in by_width.items() if width > 1), key=len, default=[])
 
 
 def _read_workbook(path: Path, sheet: str | None) -> Cells:
@@ -104,13 +118,17 @@ def _read_workbook(path: Path, sheet: str | None) -> Cells:
             f"{path} is a zip archive but no readable .xlsx workbook. Unpack it, or save it again."
         ) from None
     pages = {page.title: page for page in book.worksheets if any(map(any, page.values))}
+    notes = []
     if sheet is None:
         shown = [name for name, page in pages.items() if page.sheet_state == "visible"]
-        if len(shown) > 1:
-            raise ValueError(f"{path} has the sheets {listing(shown)}. Choose one with sheet=.")
-        if not shown:
+        tables = [name for name in shown if _holds_numbers(pages[name])] or shown
+        if len(tables) > 1:
+            raise ValueError(f"{path} has the sheets {listing(tables)}. Choose one with sheet=.")
+        if not tables:
             return Cells({}, None, [])
-        sheet = shown[0]
+        sheet = tables[0]
+        if len(shown) > 1:
+            notes.append(f"Read the sheet {sheet!r} of {path.name}, the only one with numbers.")
     if sheet not in pages:
         raise ValueError(f"{path} has no filled sheet {sheet!r}, only {listing(pages)}.")
     rows = {}
@@ -124,7 +142,13 @@ def _read_workbook(path: Path, sheet: str | None) -> Cells:
                 )
         if any(cells := [_shown(cell) for cell in row]):
             rows[line] = cells
-    return Cells(rows, None, [])
+    return Cells(rows, None, notes)
+
+
+def _holds_numbers(page: Any) -> bool:
+    """A sheet of remarks may have a number, such as a version, but not on several rows."""
+    rows = islice(page.values, _SNIFFED_ROWS)
+    return sum(any(readings(str(value)) for value in row) for row in rows) > 1
 
 
 def _shown(cell: Any) -> str:
@@ -136,6 +160,5 @@ def _shown(cell: Any) -> str:
             # An ID shown as 007 is stored as 7, with the format 000.
             padded = re.fullmatch("0+", cell.number_format)
             return str(int(value)).zfill(len(cell.number_format) if padded else 0)
-        # With an exponent, a stored 1.234 cannot be mistaken for a grouped thousand.
-        return f"{value!r}e0" if re.fullmatch(r"-?\d+\.\d{3}", repr(value)) else repr(value)
-    return "" if value is None else _INVISIBLE.sub("", str(value)).strip()
+        return Stored(value)
+    return "" if value is None else _as_seen(str(value)).strip()

@@ -42,7 +42,7 @@ def typed_columns(
     commas, grouped, notes, doubts = [], [], [], []
     for name, given in grid.columns.items():
         if name in ids:
-            table[name] = pd.Series([cell or None for cell in given], dtype=object)
+            table[name] = pd.Series([str(cell) or None for cell in given], dtype=object)
         elif name in numeric:
             spelling = numeric[name]
             mark = _decimal_mark(path, grid, name, spelling, elsewhere, separator, decimal)
@@ -117,7 +117,7 @@ def _numbers(cells: list[str], spelling: Spelling, mark: str) -> np.ndarray:
 
 
 def _labels(cells: list[str]) -> pd.Series:
-    labels = [None if cell in MISSING else cell for cell in cells]
+    labels = [None if cell in MISSING else str(cell) for cell in cells]
     if {label.lower() for label in set(labels) if label} <= {"true", "false"}:
         truths = [label and label.lower() == "true" for label in labels]
         return pd.Series(truths, dtype="boolean" if None in truths else bool)
@@ -127,7 +127,9 @@ def _labels(cells: list[str]) -> pd.Series:
 def _stray_words(path: Path, grid: Grid, name: str, spelling: Spelling) -> list[str]:
     """What makes a text column suspect: it is mostly numbers, or spells one label two ways."""
     words = spelling.words
-    if words and len(spelling.readings) > len(words):
+    # Words like <0.5 or (1.2) may well outnumber the plain numbers.
+    plain = [word for word in words if not re.fullmatch(r"[<>(=~ ]*[\d.,]+[-%) ]*", word)]
+    if words and len(spelling.readings) > len(plain):
         line = grid.lines[grid.columns[name].index(words[0])]
         return [
             f"Column {name!r} of {path.name} is mostly numbers but was kept as text, because of "

@@ -3,12 +3,13 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 from gacm_sm._messages import counted, listing
 from gacm_sm._tables.cells import Cells
 from gacm_sm._tables.ids import is_id_name
-from gacm_sm._tables.numbers import MISSING, readings
+from gacm_sm._tables.numbers import BLANKS, MISSING, readings
 from gacm_sm._tables.text import extension
 
 FAM_COLUMNS = ["FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE"]
@@ -29,7 +30,9 @@ class Grid:
 
 def find_grid(path: Path, cells: Cells, header: int | None, plink: bool) -> Grid:
     """Set titles and totals aside, and refuse rows that do not fit the header."""
-    rows, notes = dict(cells.rows), []
+    # A line of dashes is a rule, or a row of units with none to give.
+    rows = {line: row for line, row in cells.rows.items() if any(c.strip("-") for c in row)}
+    notes = []
     if not rows:
         raise ValueError(f"{path} is empty.")
     if header is not None and header not in rows:
@@ -56,6 +59,9 @@ def find_grid(path: Path, cells: Cells, header: int | None, plink: bool) -> Grid
             del rows[max(rows)]
     if not rows:
         raise ValueError(f"{path} has a header but no rows.")
+    if cells.separator in (" ", "\t") and _has_row_names(names, list(rows.values())):
+        names = ["", *names]
+        notes.append(f"Took the first cell of each row of {path.name} for a row name, as R does.")
     return Grid(_columns(path, names, rows), list(rows), notes)
 
 
@@ -64,6 +70,12 @@ def _first_table_line(rows: _Rows) -> int:
     sample = list(rows.values())[:500]
     width = Counter(map(len, reversed(sample))).most_common(1)[0][0]
     used = sum(any(row[j] for row in sample if len(row) == width) for j in range(width))
+    for line, row in islice(rows.items(), 100):
+        # A title may happen to have as many words as the table has columns.
+        if len(row) == width and any(map(is_id_name, row)):
+            if row[0].lstrip("#").upper() in ("FID", "IID", "ID"):
+                return line
+            break
     for line, row in rows.items():
         filled = [cell for cell in row if cell]
         if is_id_name(filled[0]) and len(filled) > min(1, used - 1) and len(row) >= width - 1:
@@ -90,7 +102,7 @@ def _is_headerless(path: Path, rows: _Rows) -> bool:
     if extension(path) in (".fam", ".psam"):
         return True
     numeric = [first[j] for j in _numeric_columns(rest or [first], len(first))]
-    return any(map(readings, numeric)) and all(readings(c) or c in MISSING for c in numeric)
+    return any(numeric) and all(readings(c) or c in MISSING for c in numeric)
 
 
 def _plink_names(path: Path, width: int, plink: bool) -> list[str]:
@@ -117,22 +129,26 @@ def _refuse_second_header(path: Path, first: int, rows: _Rows) -> None:
         return
     second, *rest = rows.values()
     cells = [second[j] for j in _numeric_columns(rest, len(second))]
-    words = [cell for cell in cells if cell not in MISSING and not readings(cell)]
-    if len(set(words)) > 1 and not any(map(readings, cells)):
+    words = [cell for cell in cells if cell not in MISSING and not BLANKS.fullmatch(cell)]
+    no_id = not second[0] or BLANKS.fullmatch(second[0])
+    if words and (no_id or len(words) > 1) and not any(map(readings, cells)):
         raise ValueError(
             f"Lines {first} and {min(rows)} of {path} both look like column names. If the first "
-            f"is a title, pass header={min(rows)}; if the second holds units, delete it."
+            f"is a title, pass header={min(rows)}; if the second holds units, delete it. "
+            f"If it is data, pass header={first}."
         )
 
 
+def _has_row_names(names: list[str], rows: list[list[str]]) -> bool:
+    """R's write.table starts each row with a name or number that has no heading."""
+    if any(len(row) != len(names) + 1 for row in rows) or not any(row[-1] for row in rows):
+        return False
+    # If the first cells could be the IDs themselves, it may be the last heading that is missing.
+    has_ids = all(row[0].isdigit() for row in rows) and not any(readings(row[1]) for row in rows)
+    return len({row[0] for row in rows}) == len(rows) and (has_ids or not is_id_name(names[0]))
+
+
 def _columns(path: Path, names: list[str], rows: _Rows) -> dict[str, list[str]]:
-    one_more = all(len(row) == len(names) + 1 for row in rows.values())
-    distinct = len({row[0] for row in rows.values()}) == len(rows)
-    if one_more and distinct and any(row[-1] for row in rows.values()):
-        # R's write.table gives its row names no heading, and only a sign of those makes it safe.
-        numbered = [row[0] for row in rows.values()] == [str(i + 1) for i in range(len(rows))]
-        if not is_id_name(names[0]) or (numbered and not readings(next(iter(rows.values()))[1])):
-            names = ["", *names]
     width = max(j for j, name in enumerate(names) if name) + 1
     for line, row in rows.items():
         if len(row) < width or any(row[len(names) :]):

@@ -97,8 +97,8 @@ def match_ids(wanted: Ids, held: Ids, allow_repeats: bool = False) -> Match:
     if near and not doubts:
         doubts.append(
             f"{counted(near, 'ID')} of the {wanted.side} did not match, but would if leading "
-            "zeros, spaces and case were ignored. If these are the same people, spell them "
-            "alike."
+            "zeros, a final .0, spaces and case were ignored. If these are the same people, "
+            "spell them alike."
         )
     return Match(rows, notes, doubts)
 
@@ -147,13 +147,19 @@ def _compound(wanted: Ids, held: Ids) -> tuple[pd.Index, pd.Index] | None:
 
 
 def _loosely(labels: pd.Index) -> pd.Index:
-    return as_ids(re.sub(r"(?<!\d)0+(?=\d)|\s", "", label).casefold() for label in labels)
+    return as_ids(re.sub(r"(?<!\d)0+(?=\d)|\s|\.0$", "", label).casefold() for label in labels)
+
+
+def family_column(table: pd.DataFrame) -> pd.Series | None:
+    """The family IDs, if the table has them."""
+    places = [j for j, name in enumerate(table.columns) if str(name).upper() in ("FID", "#FID")]
+    return table.iloc[:, places[0]] if places else None
 
 
 def id_column(table: pd.DataFrame) -> str | None:
     """The column of individual IDs: by its name, or the first if it tells all rows apart."""
     named = [name for name in table.columns if is_id_name(str(name))]
-    named = [name for name in named if name.upper() != "FID"]
+    named = [name for name in named if name.upper() not in ("FID", "#FID")]
     for preferred in ("IID", "ID_2"):
         if exact := [name for name in named if name.upper() == preferred]:
             return str(exact[0])

@@ -3,10 +3,11 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from unicodedata import normalize
 
 MISSING = frozenset({"", ".", "NA", "N/A", "n/a", "NaN", "nan", "NAN", "#N/A", "<NA>", "NULL"})
 # These could be categories, so they mean missing only among numbers.
-_BLANKS = re.compile(
+BLANKS = re.compile(
     r"(?i)na|nan|n\.a\.?|n/a|null|none|missing|-+|[?\u2013\u2014]|\\N|#(div/0!|value!|num!|nv)"
 )
 _SPELLINGS = {
@@ -17,7 +18,12 @@ _SPELLINGS = {
     )
     for mark, group in ((".", ","), (",", "."))
 }
-_TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
+_TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019", "--'")
+_FULL_WIDTH_OR_SPACE = re.compile("[\uff00-\uff5e\u00a0\u2009\u202f]")
+
+
+class Stored(str):
+    """A workbook's number, whose point is a decimal point for certain."""
 
 
 @dataclass(frozen=True)
@@ -51,13 +57,18 @@ def spell(cells: Iterable[str]) -> Spelling:
         if ways := readings(cell):
             spelling.readings[cell] = ways
         else:
-            (spelling.blanks if _BLANKS.fullmatch(cell) else spelling.words).append(cell)
+            (spelling.blanks if BLANKS.fullmatch(cell) else spelling.words).append(cell)
     return spelling
 
 
 def readings(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark that makes it a number."""
-    plain = cell if cell.isascii() else cell.translate(_TYPOGRAPHY)
+    if isinstance(cell, Stored):
+        return {".": float(cell)}
+    plain = cell
+    if not cell.isascii():
+        plain = _FULL_WIDTH_OR_SPACE.sub(lambda found: normalize("NFKC", found[0]), cell)
+        plain = plain.translate(_TYPOGRAPHY)
     return {
         mark: float(re.sub(f"[{group} ']", "", plain).replace(mark, "."))
         for mark, group in ((".", ","), (",", "."))

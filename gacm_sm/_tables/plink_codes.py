@@ -15,8 +15,8 @@ _MISSING_CODES = (-9, -99, -999, -9999)
 
 
 def is_plink_style(path: Path, names: Sequence[str]) -> bool:
-    """By the file's ending, or by a header that begins as PLINK requires."""
-    return extension(path) in (".fam", ".psam") or list(names[:2]) == ["FID", "IID"]
+    """By the file's ending, or by PLINK's two columns of IDs."""
+    return extension(path) in (".fam", ".psam") or {"FID", "IID"} <= set(map(str.upper, names))
 
 
 def blank_minus_nine(path: Path, table: pd.DataFrame, certain: bool) -> list[str]:
@@ -54,26 +54,36 @@ def suspect_codes(path: Path, table: pd.DataFrame) -> list[str]:
     ]
 
 
-def find_case_control(path: Path, table: pd.DataFrame) -> tuple[list[str], list[str]]:
-    """The columns that are surely coded 1/2, and a note on those that only might be."""
+def find_case_control(path: Path, table: pd.DataFrame) -> tuple[list[str], ...]:
+    """The columns that are surely coded 1/2, then notes and warnings on those that might be."""
     if re.search(r"(?i)\bq?cov(ar|ariate)?s?(\b|_)", path.name) and "phe" not in path.name.lower():
-        return [], []
-    sure: list[str] = []
-    possible: list[str] = []
+        return [], [], []
+    sure, counts, constant = [], [], []
     for name, values in table.select_dtypes("number").items():
         seen = set(values.dropna())
-        if 2 in seen and seen <= {0, 1, 2} and not _SEX.fullmatch(name):
-            # Zero is missing to PLINK, but a count or a genotype has these values too.
-            (sure if seen == {1, 2} or _PHENOTYPE.fullmatch(name) else possible).append(name)
-    note = (
-        f"Kept the values 0, 1 and 2 in {listing(possible)} of {path.name}. If they mean missing, "
-        "control and case, name the column in case_control=."
-    )
-    return sure, [note] if possible else []
+        if not seen <= {0, 1, 2} or _SEX.fullmatch(name):
+            continue
+        if seen == {1, 2} or (2 in seen and _PHENOTYPE.fullmatch(name)):
+            sure.append(name)
+        elif seen in ({1}, {2}):
+            # A few people to predict for may show one code of a column that the fit recoded.
+            constant.append(name)
+        elif 2 in seen:
+            counts.append(name)
+
+    def unsure(names: list[str]) -> list[str]:
+        note = (
+            f"Kept the values of {listing(names)} in {path.name}, which may or may not be PLINK's "
+            "codes (1 control, 2 case, 0 missing). Name the columns to recode in case_control=, "
+            "or pass [] for none."
+        )
+        return [note] if names else []
+
+    return sure, unsure(counts), unsure(constant)
 
 
 def recode_case_control(path: Path, table: pd.DataFrame, names: Sequence[str]) -> list[str]:
-    """Turn 1/2 into 0/1 and 0 into missing, in place. A column without a 2 is left alone."""
+    """Turn 1/2 into 0/1 and 0 into missing, in place. A column of 0 and 1 is left alone."""
     notes = []
     for name in names:
         if name not in table:
@@ -85,7 +95,7 @@ def recode_case_control(path: Path, table: pd.DataFrame, names: Sequence[str]) -
                 "for a control and 2 for a case. Take it out of case_control=, or see na_values=."
             )
         unknown, controls, cases = (int((values == code).sum()) for code in range(3))
-        if cases:
+        if cases or (controls and not unknown):
             table[name] = values.mask(values == 0) - 1
             notes.append(
                 f"Recoded {name!r} of {path.name} from PLINK's 1/2 to 0/1: "

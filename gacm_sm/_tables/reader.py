@@ -45,8 +45,8 @@ def read_table(
         Cells that mean missing, besides empty ones, ``NA``, ``NaN``, ``N/A`` and ``.``.
     plink : bool, optional
         Whether PLINK's codes apply: -9 for missing, and 1/2 for control and case. By default
-        they do in ``.fam`` and ``.psam`` files and under a header that starts ``FID IID`` or
-        ``#IID``.
+        they do in ``.fam`` and ``.psam`` files and in tables with the columns ``FID`` and ``IID``,
+        or ``#IID``.
     case_control : str or list of str, optional
         The columns to recode from 1/2 to 0/1, with 0 as missing; ``[]`` for none. By default,
         where PLINK's codes apply, those that hold only 1 and 2, other than sex and the columns of
@@ -78,7 +78,9 @@ def read_table(
             f"{file} has no column {id!r}."
             + (suggestion(id, names) or f" Its columns are {listing(names)}.")
         )
-    ids = {name for name in names if name == id or is_id_name(name) or name in ("PAT", "MAT")}
+    ids = {name for name in names if name == id or is_id_name(name)}
+    if {"PAT", "MAT"} <= set(names):
+        ids |= {"PAT", "MAT"}
     codes = _as_list(na_values)
     table, notes, doubts = typed_columns(
         file, grid, ids, cells.separator, decimal, set(map(str, codes))
@@ -94,8 +96,9 @@ def read_table(
     changes = plink_codes.blank_minus_nine(file, table, bool(plink)) if applies else []
     chosen = _as_list(case_control)
     if applies and case_control is None:
-        chosen, unsure = plink_codes.find_case_control(file, table)
-        notes += unsure
+        chosen, quiet, unsure = plink_codes.find_case_control(file, table)
+        notes += quiet
+        doubts += unsure
     changes += plink_codes.recode_case_control(file, table, chosen)
     if plink is not False:
         doubts += plink_codes.suspect_codes(file, table)

@@ -21,6 +21,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_WINDOWS = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
 
 
 def existing_file(path: str | os.PathLike[str]) -> Path:
@@ -69,7 +70,8 @@ def read_text(path: Path, encoding: str | None = None) -> tuple[str, list[str]]:
                 "encoding=."
             ) from None
         # A wrong code page misspells labels but keeps them apart, and changes no number.
-        text = "".join(_WINDOWS[byte] for byte in content)
+        # Only the bytes that are no UTF-8 are taken for it, since pasted files mix the two.
+        text = content.decode("utf-8", "surrogateescape").translate(_WINDOWS)
         notes.append(
             f"{path.name} is not UTF-8 (see line {line}) and was read as Windows-1252. If its "
             "letters look wrong, give its encoding=."
@@ -77,9 +79,6 @@ def read_text(path: Path, encoding: str | None = None) -> tuple[str, list[str]]:
     if re.search(r"[\x00-\x08]", text):
         raise ValueError(f"{path} is not a text file. Save it as CSV, or as an .xlsx workbook.")
     return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a")), notes
-
-
-_WINDOWS = [bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)]
 
 
 def _marked_encoding(content: bytes) -> str | None:
