@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from gacm_sm._genotypes.text import is_raw
 from gacm_sm._messages import listing
-from gacm_sm._tables.text import extension
+from gacm_sm._tables.header import FAM_COLUMNS
+from gacm_sm._tables.text import extension, open_bytes
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -80,4 +80,10 @@ def format_of(path: Path) -> str:
             f"{path} is in a format ({ending}) that is not read. Convert it with "
             "plink2 --make-pgen."
         )
-    return _FORMATS.get(ending) or ("raw" if is_raw(path) else "table")
+    if ending in _FORMATS:
+        return _FORMATS[ending]
+    with open_bytes(path) as file:
+        start = file.read(100).decode("latin-1")
+    if start.startswith("##fileformat=VCF"):
+        return "vcf"
+    return "raw" if start.split()[:6] == FAM_COLUMNS else "table"

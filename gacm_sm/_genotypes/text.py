@@ -13,7 +13,7 @@ import pandas as pd
 from gacm_sm._genotypes.request import Opened, Request, Scan, Site, people_table, variant_table
 from gacm_sm._genotypes.source import ArraySource, column_blocks, hard_calls
 from gacm_sm._genotypes.tally import Event
-from gacm_sm._messages import listing
+from gacm_sm._messages import listing, warn
 from gacm_sm._tables.header import FAM_COLUMNS
 from gacm_sm._tables.ids import family_column, id_column, is_id_name
 from gacm_sm._tables.reader import read_table
@@ -22,12 +22,6 @@ from gacm_sm._tables.text import open_bytes
 # rs1_A, or rs1_A(/G) with the other allele. A symbolic allele may hold an underscore.
 _HEADING = re.compile(r"(.+?)_(<[^>]*>|[^_(]+)(?:\(/(.*)\))?")
 _PLACES = {"chr", "chrom", "#chrom", "chromosome", "pos", "position", "bp", "snp", "rsid"}
-
-
-def is_raw(path: Path) -> bool:
-    """Whether the file starts with the header of PLINK's --export A."""
-    with open_bytes(path) as file:
-        return bool(file.read(100).decode("latin-1").split()[:6] == FAM_COLUMNS)
 
 
 @contextmanager
@@ -42,6 +36,7 @@ def scan_raw(path: Path, request: Request) -> Iterator[Scan]:
             if cells := line.decode(errors="replace").split(None, 6):
                 by_person.write(_row(path, number, cells, len(names))[columns].tobytes())
                 labels.append(cells[:6])
+                request.tally[Event.UNFINISHED] += not line.endswith(b"\n")
         if not labels:
             raise ValueError(f"{path} has a header but no people.")
         fid, iid, _, _, sex, _ = zip(*labels, strict=True)
@@ -112,10 +107,17 @@ def open_table(path: Path, request: Request) -> Opened:
             "with NA for a missing call, and leave other columns out."
         )
     values = table[snps].to_numpy(dtype=np.float64, na_value=np.nan)
+    notes = list(table.attrs["notes"])
+    if (odd := ((values < 0) | (values > 2)).any(axis=0)).any():
+        notes.append(
+            f"Column {listing(np.array(snps)[odd])} of {path.name} has values outside 0 to 2, "
+            "which were used as they are. Write NA for a missing call, and leave out what is no "
+            "SNP."
+        )
+        warn(notes[-1])
     if not request.dosages:
         given, values = values, hard_calls(values)
         request.tally[Event.UNCERTAIN] += int(np.count_nonzero(np.isnan(values) & ~np.isnan(given)))
-    notes = list(table.attrs["notes"])
     if labels := [name for name in names if name in FAM_COLUMNS[2:]]:
         notes.append(f"Did not take {listing(labels)} of {path.name} for SNPs.")
     return Opened(ArraySource(values), people, variants, notes)

@@ -33,8 +33,8 @@ def scan_vcf(path: Path, request: Request) -> Iterator[Scan]:
             reader = cyvcf2.VCF(str(path))
         except Exception:  # cyvcf2 raises the bare class
             raise ValueError(
-                f"{path} has no valid VCF header. It must start with ##fileformat, separate its "
-                "columns with tabs and name each sample once."
+                f"{path} has no valid VCF header. It must start with ##fileformat (no byte-order "
+                "mark), separate its columns with tabs and name each sample once."
             ) from None
         try:
             if not reader.samples:
@@ -61,12 +61,18 @@ def _sites(path: Path, reader: Any, request: Request) -> Iterator[tuple[Site, np
     for number in count():
         try:
             record = next(reader)
+            if not record.FORMAT:
+                if not record.CHROM:
+                    continue
+                # htslib accepts a line that stops early, and asking for its ID then crashes the
+                # process. Formatting it raises instead.
+                str(record)
         except StopIteration:
             return
         except Exception:
             raise ValueError(
-                f"Record {number + 1:,} of {path} is not valid VCF, or the file is cut short "
-                "there. Check it with bcftools view."
+                f"Record {number + 1:,} of {path} is blank or not valid VCF, or the file is cut "
+                "short there. Check it with bcftools view."
             ) from None
         site = Site(
             number, record.ID or ".", record.CHROM, record.POS, record.ALT or ["."], record.REF

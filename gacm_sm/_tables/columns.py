@@ -49,7 +49,7 @@ def typed_columns(
             table[name] = _numbers(cells[name], spelling, mark)
             if mark == "," and any("," in cell for cell in spelling.readings):
                 commas.append(name)
-            if any(("," if mark == "." else ".") in cell for cell in spelling.readings):
+            if any(set(cell) & set(",. '") - {mark} for cell in spelling.readings):
                 grouped.append(name)
             if spelling.blanks:
                 count = counted(sum(cell in spelling.blanks for cell in cells[name]), "cell")

@@ -70,10 +70,10 @@ def _first_table_line(rows: _Rows) -> int:
     sample = list(rows.values())[:500]
     width = Counter(map(len, reversed(sample))).most_common(1)[0][0]
     used = sum(any(row[j] for row in sample if len(row) == width) for j in range(width))
-    for line, row in islice(rows.items(), 100):
-        # A title may happen to have as many words as the table has columns.
-        if len(row) == width and any(map(is_id_name, row)):
-            if row[0].lstrip("#").upper() in ("FID", "IID", "ID"):
+    # A title may happen to have as many words as the table has columns.
+    for line, row in islice(((k, row) for k, row in rows.items() if len(row) == width), 2):
+        if any(map(is_id_name, row)):
+            if row[0].lstrip("#").upper() in ("FID", "IID", "ID") and not any(map(readings, row)):
                 return line
             break
     for line, row in rows.items():

@@ -73,6 +73,14 @@ class TestVcf:
         with pytest.raises(ValueError, match=message):
             read_vcf(tmp_path, "1 5 a G A GT 0/0 0/1", record, "1 7 c G A GT 0/0 0/1")
 
+    def test_blank_and_unfinished_lines(self, tmp_path):
+        text, path = writers.vcf(tmp_path, SNPS).read_text(), tmp_path / "vcf.txt"
+        path.write_text(text + "\n")
+        assert_array_equal(gs.read_genotypes(path).to_numpy(), SNPS)
+        path.write_text(text + "1\t11")
+        with pytest.raises(ValueError, match=r"Record 13.*cut short"):
+            gs.read_genotypes(path)
+
     def test_files_cut_where_no_record_breaks(self, tmp_path):
         path = writers.vcf_gz(tmp_path, SNPS)
         path.write_bytes(path.read_bytes()[:-28])
@@ -141,6 +149,19 @@ def test_tables_that_are_not_people_by_counts(tmp_path, text, message):
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(ValueError, match=message):
         gs.read_genotypes(tmp_path / "a.csv")
+
+
+def test_a_raw_file_cut_within_its_last_dosage(tmp_path):
+    path = writers.raw(tmp_path, pd.DataFrame({"a": [1, 0.75]}))
+    path.write_bytes(path.read_bytes()[:-2])
+    with pytest.warns(UserWarning, match="may be cut short"):
+        gs.read_genotypes(path)
+
+
+def test_a_code_for_missing_in_a_table_is_pointed_out(tmp_path):
+    (tmp_path / "a.csv").write_text("IID,rs1,rs2\na,0,-1\nb,2,2\n")
+    with pytest.warns(UserWarning, match="'rs2'.*outside 0 to 2"):
+        assert_array_equal(gs.read_genotypes(tmp_path / "a.csv").to_numpy(), [[0, -1], [2, 2]])
 
 
 @pytest.mark.parametrize("write", [writers.pgen, writers.bgen, writers.bcf, writers.raw])

@@ -90,6 +90,7 @@ def test_code_pages(read):
         ("id;x;z\na;1,234;0,5\nb;2;1\n", {}, [1.234, 2]),
         ("id;x\na;1,234\nb;2\n", {"decimal": "."}, [1234, 2]),
         ("id,x\na,-99.0\nb,?\nc,k.A.\nd,1e3\n", {"na_values": [-99, "k.A."]}, [nan] * 3 + [1000]),
+        ("state,x\nID,1\nWA,2\n", {}, [1, 2]),
         ("id,x\na,01\nb,12\nc,01\n", {}, [1, 12, 1]),
         ("id,x,drugs\na,1,p;q\nb,2,r;s\n", {}, [1, 2]),
         ('"x" "z"\n"a" 5 1\n"b" 6 2\n', {}, [5, 6]),
