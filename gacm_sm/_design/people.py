@@ -15,10 +15,8 @@ from gacm_sm._tables.ids import (
     as_ids,
     family_column,
     id_column,
-    ids_of,
     is_id_name,
-    match_ids,
-    require_overlap,
+    match_rows,
 )
 from gacm_sm._typing import Ints
 
@@ -83,15 +81,7 @@ def match_people(
                 "An array of SNPs has no sample IDs to join on. Wrap it as "
                 "Genotypes(values, samples=ids), or leave id= out to match rows by position."
             )
-        known = ids.notna().to_numpy()
-        wanted = ids_of("data", ids[known], None if snps.families is None else snps.families[known])
-        match = match_ids(wanted, genotypes._ids, allow_repeats)
-        require_overlap(match, wanted, genotypes._ids)
-        if match.doubts:
-            warn(" ".join(match.doubts))
-        rows = np.full(len(ids), -1)
-        rows[known] = match.rows
-        return rows
+        return match_rows("data", ids, snps.families, genotypes._ids, allow_repeats).rows
     if snps.index is not None and not snps.index.equals(index):
         return _align(index, snps.index, allow_repeats)
     if len(genotypes) != len(index):

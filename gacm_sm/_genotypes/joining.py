@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from gacm_sm._genotypes.container import Genotypes
-from gacm_sm._messages import counted, listing, suggestion, warn
-from gacm_sm._tables.ids import family_column, id_column, ids_of, match_ids, require_overlap
+from gacm_sm._messages import counted, listing, suggestion
+from gacm_sm._tables.ids import family_column, id_column, match_rows
 from gacm_sm._typing import Ints
 
 
@@ -84,14 +84,8 @@ def _places(
     notes: list[str],
 ) -> Ints:
     """Each row's place in the genotypes, or -1; the counts are added to ``notes``."""
-    known = table[column].notna().to_numpy()
-    wanted = ids_of(name, table[column][known], family_column(table[known]))
-    match = match_ids(wanted, genotypes._ids, allow_repeats)
-    require_overlap(match, wanted, genotypes._ids)
-    if match.doubts:
-        warn(" ".join(match.doubts))
-    places = np.full(len(table), -1)
-    places[known] = match.rows
+    match = match_rows(name, table[column], family_column(table), genotypes._ids, allow_repeats)
+    places = match.rows
     found = places[places >= 0]
     notes += match.notes + match.doubts
     notes.append(

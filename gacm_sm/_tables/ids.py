@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gacm_sm._messages import counted, listing
+from gacm_sm._messages import counted, listing, warn
 from gacm_sm._typing import Ints
 
 _ID_NAME = re.compile(
@@ -101,6 +101,21 @@ def match_ids(wanted: Ids, held: Ids, allow_repeats: bool = False) -> Match:
             "spell them alike."
         )
     return Match(rows, notes, doubts)
+
+
+def match_rows(
+    side: str, individual: pd.Series, family: pd.Series | None, held: Ids, allow_repeats: bool
+) -> Match:
+    """Join a table's rows, of which some may have no ID, and warn of near misses."""
+    known = individual.notna().to_numpy()
+    wanted = ids_of(side, individual[known], None if family is None else family[known])
+    match = match_ids(wanted, held, allow_repeats)
+    require_overlap(match, wanted, held)
+    if match.doubts:
+        warn(" ".join(match.doubts))
+    rows = np.full(len(individual), -1)
+    rows[known] = match.rows
+    return Match(rows, match.notes, match.doubts)
 
 
 def require_overlap(match: Match, wanted: Ids, held: Ids) -> None:
