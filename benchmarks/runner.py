@@ -79,6 +79,6 @@ def _quiet(function: Callable[..., dict[str, float]], args: tuple, seed: int) ->
 
 
 def _digest(script: Path) -> str:
-    shared = [HERE / "designs.py", HERE / "measures.py"]
+    shared = [*sorted(HERE.glob("*designs.py")), HERE / "measures.py"]
     sources = [*sorted(Path(gacm_sm.__file__).parent.rglob("*.py")), *shared, script]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]

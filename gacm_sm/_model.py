@@ -20,6 +20,7 @@ from gacm_sm._results.fitted import Fitted
 from gacm_sm._results.path import Path, trace_path
 from gacm_sm._results.prepared import Prepared, prepare
 from gacm_sm._results.results import GACMResults
+from gacm_sm._results.scanning import scan
 from gacm_sm._results.selection import Selection
 from gacm_sm._runtime import blas_threads, require_memory
 
@@ -354,6 +355,38 @@ class GACM(LikelihoodModel):
         settings, prepared = Settings(maxiter=maxiter, tol=tol), self._data()
         with blas_threads(n_jobs, prepared.size):
             return trace_path(prepared, lambdas, weights, settings.maxiter, settings.tol, progress)
+
+    def scan(self, *, n_jobs: int | None = None, progress: bool = True) -> pd.DataFrame:
+        """Test every SNP on its own, in one pass over the genotypes.
+
+        The score tests hold under unequal variance, heavy tails and rare outcomes, and allow for
+        the model's ``kinship`` or ``groups``.
+
+        Parameters
+        ----------
+        n_jobs, progress
+            As in :meth:`fit`.
+
+        Returns
+        -------
+        DataFrame
+            A row per SNP: its position, alleles, ``frequency``, ``n_called`` and ``n_carriers`` of
+            the minor allele; why it is ``untested``, if it is; and p-values.
+
+            ``p_joint``
+                Against no effect at all.
+            ``p_main``
+                Against no average effect.
+            ``p_interaction``, ``p_nonlinear``
+                Against an effect that is constant, or linear, in all modifiers. NaN where the
+                model allows no more.
+
+            ``attrs["inflation"]`` has each column's genomic-control factor, and
+            ``attrs["notes"]`` what the summary of a fit would say of the data.
+        """
+        prepared = self._data()
+        with blas_threads(n_jobs, prepared.size):
+            return scan(prepared, progress)
 
     def compare(
         self,

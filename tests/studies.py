@@ -65,5 +65,5 @@ def write_bed(folder, snps, ids=None, alleles=("A", "G"), name="study"):
         "allele_1": [alleles[0]] * p,
         "allele_2": [alleles[1]] * p,
     }
-    to_bed(folder / f"{name}.bed", np.ascontiguousarray(snps.to_numpy()), properties=properties)
+    to_bed(folder / f"{name}.bed", np.array(snps, order="C"), properties=properties)
     return folder / f"{name}.bed"

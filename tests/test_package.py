@@ -44,6 +44,8 @@ def test_docstring_examples():
 
 def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
     njit = numba.njit
+    # numba compiles helpers of its own on first use, and those must not meet the refusal.
+    njit(lambda x: x)(1)
 
     def refusing(cache=False, **options):
         if cache:

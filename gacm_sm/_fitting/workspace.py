@@ -62,9 +62,12 @@ class Workspace:
     def unit(self) -> float:
         return effect_unit(self.response, fit_intercept(self.response))
 
+    def base(self) -> Floats:
+        """The intercept, covariates and main effects."""
+        return base_columns(self.covariates, self.blocks(self.bases(self.selection_knots)))[0]
+
     def screen(self, snps: StandardizedGenotypes) -> Screening:
-        blocks = self.blocks(self.bases(self.selection_knots))
-        return screen(snps, base_columns(self.covariates, blocks)[0], self.response.frequency)
+        return screen(snps, self.base(), self.response.frequency)
 
     def problem(self, snps: StandardizedGenotypes, screening: Screening, forced: Ints) -> Problem:
         blocks = self.blocks(self.bases(self.selection_knots))

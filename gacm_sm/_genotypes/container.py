@@ -10,8 +10,10 @@ import pandas as pd
 from gacm_sm._genotypes.chunked import is_chunked, open_chunked
 from gacm_sm._genotypes.quality import DROPPED_COLUMNS, Thresholds, control_quality
 from gacm_sm._genotypes.source import ArraySource, Source, View
+from gacm_sm._genotypes.standardized import StandardizedGenotypes
 from gacm_sm._genotypes.statistics import snp_statistics
-from gacm_sm._messages import listing
+from gacm_sm._genotypes.structure import principal_components
+from gacm_sm._messages import check_count, listing
 from gacm_sm._tables.ids import Ids, as_ids
 from gacm_sm._typing import Floats, Ints
 
@@ -193,6 +195,29 @@ class Genotypes:
         if tables := [table for table in (self.dropped, outcome.dropped) if len(table)]:
             passed.dropped = pd.concat(tables, ignore_index=True)
         return passed
+
+    def pca(self, k: int = 10) -> pd.DataFrame:
+        """The leading principal components of the standardized SNPs, to adjust for ancestry.
+
+        Prune SNPs in strong LD first, as with ``qc(ld=0.2)``. Above 2,000 people the components
+        are approximated by block iteration, which is accurate for those that stand out.
+
+        Parameters
+        ----------
+        k : int
+            The number of components.
+
+        Returns
+        -------
+        DataFrame
+            ``PC1``, ``PC2``, ... with variance one, indexed by sample.
+        """
+        check_count("k", k, 1)
+        if k >= min(self.shape):
+            raise ValueError(f"k={k} is too many components for {self!r}. Ask for fewer.")
+        snps = StandardizedGenotypes(self, np.arange(len(self)), np.ones(len(self)))
+        names = [f"PC{j + 1}" for j in range(k)]
+        return pd.DataFrame(principal_components(snps, k), index=self.samples, columns=names)
 
     def _read(self, rows: Ints, columns: Ints) -> Floats:
         return self._source.read(self._rows[rows], self._columns[columns])

@@ -1,14 +1,19 @@
 """The analysed rows of the genotypes: mean-imputed, centred and scaled."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gacm_sm._genotypes.container import Genotypes
 from gacm_sm._messages import listing
 from gacm_sm._runtime import progress_bar
 from gacm_sm._typing import Bools, Floats, Ints
+
+if TYPE_CHECKING:
+    from gacm_sm._genotypes.container import Genotypes
 
 _BLOCK_DOUBLES = 2**22
 # Up to 1 GiB stays in memory; more is read again from the source on every pass.
@@ -74,6 +79,19 @@ class StandardizedGenotypes:
     def varies(self, people: Bools) -> Bools:
         """Which SNPs take more than one value among some of the people."""
         return np.concatenate([np.ptp(block[:, people], axis=1) > 0 for _, block in self.blocks()])
+
+    def carriers(self, snps: slice | Ints, values: Floats) -> Bools:
+        """Who is called, and away from the commoner end of the range, in standardized ``values``.
+
+        For a genotype these are the carriers of the minor allele.
+        """
+        about = self.moments
+        low, high, mean = (part[snps, None] for part in (about.low, about.high, about.mean))
+        sd = np.where(about.sd[snps, None] > 0, about.sd[snps, None], np.nan)
+        towards = np.where(mean - low <= high - mean, 1.0, -1.0)
+        edge = (np.where(towards > 0, low, high) - mean + towards * (high - low) / 4) / sd
+        found = values * towards > edge * towards
+        return found & ((values != 0) | (about.missing[snps, None] == 0))
 
     def _spans(self) -> list[slice]:
         width = max(1, _BLOCK_DOUBLES // self.n)

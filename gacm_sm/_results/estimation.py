@@ -10,6 +10,7 @@ from gacm_sm._fitting.resampling import clusters
 from gacm_sm._inference.covariance import covariances
 from gacm_sm._inference.wald import shape_tests
 from gacm_sm._messages import warn
+from gacm_sm._results.diagnostics import diagnose
 from gacm_sm._results.estimates import Estimates
 from gacm_sm._results.fitted import Fitted
 from gacm_sm._results.prepared import Prepared
@@ -51,6 +52,10 @@ def estimate(
     found = troubles(prepared, solution, names, statistics)
     for message, category in found:
         warn(message, category)
+    checks = diagnose(prepared, selected, solution)
+    for message in checks.warnings:
+        if message.startswith("Structure"):
+            warn(message)
     columns, first_bases = workspace.columns, workspace.bases(workspace.first_knots)
     undersmoothed = workspace.to_user_scale(snps, first_bases) @ solution.steps.first.coef
     estimates = Estimates(
@@ -70,8 +75,9 @@ def estimate(
         notes=[
             *prepared.notes,
             *notes,
-            *noise_notes(prepared, solution.noise, statistics["scale"]),
+            *noise_notes(prepared, solution.noise, statistics["scale"], response),
             *(message for message, _ in found),
+            *checks.warnings,
         ],
         covs=covs,
         tests=tests,

@@ -91,7 +91,7 @@ def _fitted_people(
             rows = np.arange(len(sample.rows))
         else:
             ids = sample.ids if source.labelled else None
-            rows = match_people(source, sample.index, ids)[sample.rows]
+            rows = match_people(source, sample.index, ids, allow_repeats=True)[sample.rows]
         if (rows < 0).any():
             raise ValueError(f"snps lacks the fitted rows {listing(sample.labels[rows < 0])}.")
         values = _read(estimates, source, rows)
@@ -164,7 +164,7 @@ def _find_genotypes(
         return source, match_people(source, table.index, ids if source.labelled else None, True)
     if fitted is not None:
         sample = fitted.prepared.sample
-        source = SnpInput(sample.genotypes)
+        source = resolve_snps(sample.genotypes, table)
         if ids is not None:
             return source, match_people(source, table.index, ids, allow_repeats=True)
         if (rows := _same_people(sample, table)) is not None:

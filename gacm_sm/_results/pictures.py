@@ -30,15 +30,6 @@ def effect_unit(family: Any) -> str:
     return "effect" if identity else f"effect ({type(family.link).__name__} scale)"
 
 
-def environment_values(fitted: Fitted, k: int) -> Floats:
-    """The fitted people's, in the user's units."""
-    prepared = fitted.prepared
-    variable = prepared.layout.environments[k].variable
-    if variable is None:
-        return prepared.workspace.columns.x[k]
-    return prepared.sample.variables[variable].to_numpy(dtype=np.float64)
-
-
 def genotype_levels(estimates: Estimates, snp: str) -> dict[str, float]:
     """The values of a SNP to show, by label."""
     estimates.block(snp)
@@ -87,7 +78,7 @@ def observed_by_genotype(
 ) -> pd.DataFrame:
     """The outcome's mean in bins of one environment; dosages go to the nearest genotype."""
     levels, response = genotype_levels(estimates, snp), fitted.prepared.workspace.response
-    x = environment_values(fitted, estimates.find(env)[0])
+    x = fitted.prepared.environment(estimates.find(env)[0])
     values = fitted.snps[estimates.selected.index(snp)]
     nearest = np.abs(values[:, None] - np.array(list(levels.values()))).argmin(axis=1)
     # A missing call holds the mean, which is no observed genotype.

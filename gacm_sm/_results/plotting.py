@@ -59,7 +59,7 @@ class Plots:
         rugs = [
             None
             if self._fitted is None
-            else pictures.environment_values(self._fitted, estimates.find(name)[0])
+            else self._fitted.prepared.environment(estimates.find(name)[0])
             for name in envs
         ]
         unit = pictures.effect_unit(estimates.family) + ("" if total else ", centred")
@@ -135,7 +135,7 @@ class Plots:
         residuals, kind = pictures.normal_residuals(self._estimates, fitted)
         against = {"fitted mean": fitted.prepared.workspace.response.mean(fitted.eta)}
         for k, env in enumerate(self._estimates.layout.environments):
-            against[env.name] = pictures.environment_values(fitted, k)
+            against[env.name] = fitted.prepared.environment(k)
         return draw_residuals(residuals, against, kind, ax)
 
     @property

@@ -86,6 +86,13 @@ class Prepared:
     def procedure(self, forced: Ints, settings: Settings, estimator: Estimator) -> Procedure:
         return Procedure(self.workspace, self.snps, self.screening, forced, settings, estimator)
 
+    def environment(self, k: int) -> Floats:
+        """The values of one environment, in the user's units."""
+        variable = self.layout.environments[k].variable
+        if variable is None:
+            return self.workspace.columns.x[k]
+        return self.sample.variables[variable].to_numpy(dtype=np.float64)
+
     def locate(self, names: Any, option: str) -> Ints:
         """The columns of some named SNPs, each once."""
         wanted = list(dict.fromkeys(map(str, [names] if np.isscalar(names) else names)))
@@ -142,11 +149,11 @@ class Prepared:
             sd=moments.sd[snps],
             low=moments.low[snps],
             high=moments.high[snps],
-            frequency=self._frequencies(snps),
+            frequency=self.frequencies()[snps],
             missing=moments.missing[snps],
         )
 
-    def _frequencies(self, snps: Ints) -> Floats:
+    def frequencies(self) -> Floats:
         """Allele frequencies where the columns are 0/1/2 or -1/0/1 genotypes, else NaN."""
         moments = self.snps.moments
         varies = moments.sd > 0
@@ -156,8 +163,8 @@ class Prepared:
             # Columns of 0 and 1 alone are more likely exposures than genotypes.
             reaches = has_alleles or (moments.high[within] - moments.low[within] > 1).any()
             if reaches and within[varies].sum() >= 0.9 * varies.sum():
-                return np.where(within, (moments.mean - low) / 2, np.nan)[snps]
-        return np.full(len(snps), np.nan)
+                return np.where(within, (moments.mean - low) / 2, np.nan)
+        return np.full(len(within), np.nan)
 
 
 def prepare(
@@ -189,6 +196,7 @@ def prepare(
     }
     if id is not None:
         sources["id"] = id
+    read = [*sample.genotypes._notes, *map(str, data.attrs.get("notes", []))]
     # Only thin matrices are factorized here, and BLAS threads slow those down.
     with blas_threads(1, 0):
         layout, notes = learn_layout(formula, sample.variables, sample.frequency, scope, needs)
@@ -203,7 +211,7 @@ def prepare(
                 "correlation within all groups. Consider C(group) as a covariate instead."
             )
             warn(notes[-1])
-        prepared = Prepared(sample, layout, family, sources, sample.notes + notes)
+        prepared = Prepared(sample, layout, family, sources, [*read, *sample.notes, *notes])
         prepared.notes.extend(prepared.genotype_notes())
         prepared.workspace.bases(prepared.workspace.first_knots)
     return prepared

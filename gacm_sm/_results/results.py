@@ -15,12 +15,16 @@ from gacm_sm._results import saving
 from gacm_sm._results.bands import requested_curves
 from gacm_sm._results.base import Results
 from gacm_sm._results.confidence import BandOptions, confidence_bands, draw_resamples, shape_table
+from gacm_sm._results.diagnostics import Diagnostics, diagnose
 from gacm_sm._results.estimates import Estimates
+from gacm_sm._results.estimation import estimate
 from gacm_sm._results.fitted import Fitted
 from gacm_sm._results.prediction import normal_quantile
+from gacm_sm._results.rescaling import rank_normal
 from gacm_sm._results.selection import Selection
 from gacm_sm._results.summary import effects_table, summarize
 from gacm_sm._results.validation import cv_error
+from gacm_sm._runtime import blas_threads
 from gacm_sm._typing import Floats
 
 
@@ -251,6 +255,35 @@ class GACMResults(Results):
         """
         fitted = self._people("cv_error")
         return cv_error(fitted, self.selection, folds, reselect, loss, seed, n_jobs, progress)
+
+    def diagnostics(self) -> Diagnostics:
+        """Check for the usual causes of a false interaction. The summary has the findings too.
+
+        Returns
+        -------
+        Diagnostics
+            With ``carriers``, ``influential``, ``association``, ``events_per_parameter``,
+            ``inflation`` and ``warnings``.
+        """
+        fitted = self._people("diagnostics")
+        return diagnose(fitted.prepared, self.selection._selected, fitted.solution)
+
+    def rank_normal(self) -> "GACMResults":
+        """Fit the same SNPs to the normal scores of the outcome's ranks, as a Gaussian model.
+
+        An interaction that vanishes here may be an artefact of the outcome's scale.
+
+        Returns
+        -------
+        GACMResults
+        """
+        fitted, selection = self._people("rank_normal"), copy.copy(self.selection)
+        selection._prepared = prepared = rank_normal(fitted.prepared)
+        with blas_threads(None, prepared.size):
+            estimates, ranked = estimate(
+                prepared, selection._selected, selection._estimator, [], fitted.used
+            )
+        return self.model._results(estimates, selection, ranked)
 
     def plot_selection(self, *, ax: Any = None) -> Any:
         """Each SNP's size along the group lasso's path, and the criterion of every set considered.

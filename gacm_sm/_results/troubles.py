@@ -5,6 +5,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
 from gacm_sm._fitting.procedure import Noise, Solution
+from gacm_sm._fitting.response import Response
 from gacm_sm._messages import counted, listing
 from gacm_sm._results.prepared import Prepared
 
@@ -19,7 +20,7 @@ def troubles(
     return _separation(prepared, solution, selected) + _other_troubles(solution, statistics)
 
 
-def noise_notes(prepared: Prepared, noise: Noise, scale: float) -> list[str]:
+def noise_notes(prepared: Prepared, noise: Noise, scale: float, given: Response) -> list[str]:
     """What was modelled beyond the family's own variance."""
     variance, notes = noise.variance, []
     family, used = variance.response.family, variance.response.frequency > 0
@@ -39,10 +40,10 @@ def noise_notes(prepared: Prepared, noise: Noise, scale: float) -> list[str]:
             f"The data reject alpha={prepared.family.alpha:g}; its estimate, {family.alpha:.3g}, "
             "is used."
         )
-    if count := np.count_nonzero(variance.tamed != variance.response.y):
+    if count := np.count_nonzero(variance.tamed != given.y):
         notes.append(
-            f"Heavy tails: selection pulls {counted(count, 'outlying outcome')} in to 3 SDs. The "
-            "estimates use them as they are; see diagnostics()."
+            f"Heavy tails: selection and scans pull {counted(count, 'outlying outcome')} in to 3 "
+            "SDs. Estimates use them as they are; see diagnostics()."
         )
     if (related := noise.related) is not None:
         sample = prepared.sample

@@ -1,0 +1,175 @@
+"""Score tests of every SNP, one at a time, in one pass over the genotypes.
+
+The scores' variance is taken over the genotypes with the residuals held fixed. All SNPs then share
+it, and it is right whatever the outcome's variance or tails.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import stats
+
+from gacm_sm._design.operator import tensor_columns
+from gacm_sm._fitting.glm import fit_glm
+from gacm_sm._fitting.problem import Problem
+from gacm_sm._fitting.relatedness import Relatedness, indicator
+from gacm_sm._fitting.workspace import Workspace
+from gacm_sm._inference.tails import Tail, inverse_root
+from gacm_sm._typing import Floats
+
+TESTS = ("joint", "main", "interaction", "nonlinear")
+# A default spline is tested on this many of its smoothest columns; more would cost power.
+_COLUMNS = 4
+# Below this p-value a SNP gets a closer look.
+_CLOSER = 1e-3
+# A simpler effect with a statistic above both of these is fitted before a richer one is tested.
+_STRONG, _STRONG_SHARE = 15.0, 0.002
+_SAMPLED_SNPS = 200
+
+
+def tested_basis(workspace: Workspace, weights: Floats) -> tuple[Floats, int]:
+    """The constant, straight lines, then curves, each orthogonal to those before it; and the
+    place of the first curve."""
+    layout, columns, frequency = workspace.layout, workspace.columns, workspace.response.frequency
+    options = replace(layout.formula.splines, basis="orthonormal")
+    lines, curves = [np.ones((len(weights), 1))], []
+    for env, x in zip(layout.environments, columns.x, strict=True):
+        basis = env.basis(x, frequency, workspace.selection_knots, options)
+        values, straight = basis(x), int(basis.scales[0] == 1)
+        chosen = env.space is not None or options.n_knots is not None
+        lines.append(values[:, :straight])
+        curves.append(values[:, straight : None if chosen else _COLUMNS])
+    blocks = workspace.blocks(workspace.bases(workspace.selection_knots))
+    lines += [block.values for block in blocks[len(columns.x) : len(blocks) - layout.adjusted]]
+    stacked = np.hstack([*lines, *curves])
+    upper = np.linalg.qr(stacked * np.sqrt(weights)[:, None])[1]
+    return np.linalg.solve(upper.T, stacked.T).T, sum(part.shape[1] for part in lines)
+
+
+@dataclass(frozen=True)
+class _Test:
+    """``standardize`` turns the scores of some columns into independent ones of variance one."""
+
+    standardize: Floats
+    tail: Tail
+
+
+class Scanner:
+    """What the SNPs' tests share. ``problem`` has the outcome, with its noise modelled."""
+
+    def __init__(self, workspace: Workspace, problem: Problem) -> None:
+        self._response, self._mix = problem.response, problem.operator.mix
+        self._base, self._frequency = problem.base, problem.response.frequency
+        null = problem.null[0]
+        self._null = fit_glm(self._response, self._base, null.ridge * 1e-4, null.coef)
+        self._basis, curves = tested_basis(workspace, self._null.weights)
+        width = self._basis.shape[1]
+        self._spans = [slice(0, width), slice(0, 1), slice(1, width), slice(curves, width)]
+
+        root = np.sqrt(self._frequency)[:, None]
+        self._axes = np.linalg.qr(workspace.base() * root)[0] / root
+        self._spare = self._response.n - self._axes.shape[1]
+        self._learn_relatives(workspace.related, problem)
+        self._loadings = self._loadings_of(self._null.score, self._basis)
+        self._tests = [self._test(self._loadings[:, span]) for span in self._spans]
+        self._matrix = np.hstack([self._loadings, self._axes]) * self._frequency[:, None]
+
+    def __call__(self, block: Floats) -> Floats:
+        """The p-values of some standardized SNPs: a row each, a column for each of ``TESTS``."""
+        share, n = self._frequency / self._response.n, self._response.n
+        scores, explained = np.hsplit(block @ self._matrix, [self._basis.shape[1]])
+        squares = block * block
+        cubes = squares * block
+        left = n * (squares @ share) - (explained**2).sum(axis=1)
+        usable = left > 1e-8 * n
+        scores = scores / np.sqrt(np.where(usable, left, np.nan) / self._spare)[:, None]
+        moments = np.array([cubes @ share, (squares * squares) @ share, (cubes * cubes) @ share])
+
+        statistics, pvalues = np.full((2, len(block), len(TESTS)), np.nan)
+        for k, (span, test) in enumerate(zip(self._spans, self._tests, strict=True)):
+            if test is not None:
+                statistics[:, k] = ((scores[:, span] @ test.standardize) ** 2).sum(axis=1)
+                pvalues[:, k] = test.tail.by_moments(statistics[:, k], moments)
+        simpler = np.zeros_like(statistics)
+        simpler[:, 2], simpler[:, 3] = statistics[:, 1], statistics[:, 0] - statistics[:, 3]
+        refit = (simpler > max(_STRONG, _STRONG_SHARE * n)) & ~np.isnan(statistics)
+        for j, k in np.argwhere((pvalues < _CLOSER) | refit):
+            pvalues[j, k] = self._closer(block[j], self._spans[k], refit[j, k], moments[:, j])
+        return pvalues
+
+    def _closer(self, snp: Floats, span: slice, refit: bool, moments: Floats) -> float:
+        """One test, allowing for the SNP's simpler effects, its own spread, and the far tail."""
+        share, loadings = self._frequency / self._response.n, self._loadings[:, span]
+        if refit:
+            columns = tensor_columns(snp[None], self._basis[:, : span.start])
+            columns = self._mix(columns) if self._mix else columns
+            ridge = np.append(self._null.ridge, 1e-6 * self._null.weights @ columns**2)
+            start = np.append(self._null.coef, np.zeros(span.start))
+            fit = fit_glm(self._response, np.hstack([self._base, columns]), ridge, start, tol=1e-9)
+            loadings = self._loadings_of(fit.score, self._basis[:, span])
+        squares = self._residual(snp[:, None])[:, 0] ** 2
+        scores = (
+            (self._frequency * snp) @ loadings / np.sqrt(self._frequency @ squares / self._spare)
+        )
+        # Ancestry, or an exposure's link with age, makes the SNP vary more in some rows.
+        excess = squares / (share @ squares) - 1
+        unexplained = self._residual(excess[:, None])[:, 0]
+        trend = excess - unexplained
+        chance = 2 * self._axes.shape[1] * (share @ unexplained**2) / self._spare
+        trend *= max(0.0, 1 - chance / max(share @ trend**2, 1e-300))
+        test = self._test(loadings * np.sqrt(np.maximum(1 + trend, 0.1))[:, None])
+        assert test is not None
+        scores = scores @ test.standardize
+        pvalue = float(test.tail.by_moments(scores @ scores, moments))
+        if pvalue >= _CLOSER:
+            return pvalue
+        return max(pvalue, test.tail.by_saddlepoint(scores, snp, share))
+
+    def _residual(self, columns: Floats) -> Floats:
+        return columns - self._axes @ (self._axes.T @ (columns * self._frequency[:, None]))
+
+    def _loadings_of(self, score: Floats, basis: Floats) -> Floats:
+        """What one person's genotype is multiplied with, the covariates taken out of it."""
+        residuals = (self._mix.transposed(score) if self._mix else score) / self._frequency
+        return self._residual(basis * residuals[:, None])
+
+    def _test(self, loadings: Floats) -> _Test | None:
+        if not loadings.size:
+            return None
+        rows, counts = loadings, self._frequency
+        totals = loadings * counts[:, None]
+        if self._kinship is not None:
+            covariance = totals.T @ (self._kinship @ totals) / self._kinship_left
+        else:
+            if self._members is not None:
+                # A genotype is one part of the person's own and one that the group shares.
+                shared = np.sqrt(self._alike) * (self._members @ totals)
+                rows = np.vstack([np.sqrt(1 - self._alike) * loadings, shared])
+                counts = np.append(counts, np.ones(len(shared)))
+            covariance = rows.T @ (rows * counts[:, None])
+        return _Test(inverse_root(covariance), Tail(rows, counts, self._spare))
+
+    def _learn_relatives(self, related: Relatedness | None, problem: Problem) -> None:
+        """How the genotypes of different rows are correlated."""
+        frequency, self._kinship, self._members = self._frequency, None, None
+        if related is not None and related.kinship is not None:
+            self._kinship, weighted = related.kinship, self._axes * frequency[:, None]
+            explained = np.sum(weighted * (self._kinship @ weighted))
+            self._kinship_left = (frequency @ self._kinship.diagonal() - explained) / self._spare
+        elif related is not None and related.groups is not None and problem.candidates.any():
+            sampled = np.flatnonzero(problem.candidates)
+            sampled = sampled[:: max(1, len(sampled) // _SAMPLED_SNPS)]
+            snps = self._residual(problem.operator.snps.take(sampled).T)
+            self._members = members = indicator(related.groups).T
+            sizes = members @ frequency
+            others = max(sizes @ (sizes - 1) / sizes.sum(), 1e-300)
+            together = ((members @ (snps * frequency[:, None])) ** 2).sum(axis=0)
+            self._alike = np.clip(np.mean(together / (frequency @ snps**2) - 1) / others, 0, 1)
+
+
+def inflation(pvalues: Floats) -> float:
+    """Genomic control's lambda: the median p-value as a chi-square, over what it should be."""
+    known = pvalues[~np.isnan(pvalues)]
+    return (
+        float(stats.chi2.isf(np.median(known), 1) / stats.chi2.median(1)) if len(known) else np.nan
+    )
