@@ -49,10 +49,16 @@ def bands(recipe: str, seed: int) -> dict[str, float]:
     study, printed = benchmark("simulated", seed), recipe == "printed"
     model = model_of(study, **({"basis": "paper"} if printed else {}))
     res = model.fit(selected=study.truth.snps, **(PRINTED_FIT if printed else {}))
-    scores = {}
+    scores = {"no band": 0.0}
     for method in [*TABLE_2, "asymptotic"]:
         options = PRINTED_BAND if printed else {}
-        found = band_scores(study, res, method=method, seed=seed, **options)
+        try:
+            found = band_scores(study, res, method=method, seed=seed, **options)
+        except ValueError:
+            if not printed:
+                raise
+            # Without the prior, most resamples of some data sets have no finite fit.
+            return {"no band": 1}
         scores |= {f"{method} {name}": value for name, value in found.items()}
     return scores
 
@@ -85,7 +91,10 @@ def table_2(datasets: int, printed: int, jobs: int) -> None:
                 row["published"] = ", ".join(f"{value:.3f}" for value in TABLE_2[method][snp])
             row["default half-width"] = with_error(runs["default"][f"{method} width {snp}"], 2)
             rows.append(row)
-    counts = f"{datasets} data sets ({printed} for the printed recipe)"
+    lost = runs["printed"]["no band"].sum()
+    counts = (
+        f"{datasets} data sets ({printed} for the printed recipe, of which {lost:.0f} gave no band)"
+    )
     show(f"Table 2: coverage, median SD and mean SD of 95% bands, {counts}", rows)
 
 

@@ -1,9 +1,10 @@
 """The prior on one SNP's effect: a mixture of Gaussians over shapes and sizes."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from gacm_sm._fitting.glm import residual_spread
 from gacm_sm._fitting.problem import Block, Problem
@@ -13,6 +14,8 @@ from gacm_sm._typing import Floats, Ints
 _SMALLEST = 2.0
 # The prior shares of the varying shapes count for this many SNPs.
 _CONVICTION = 3.0
+# The chance that a varying effect's size has nothing to do with the others'.
+_ATYPICAL = 0.35
 
 
 @dataclass(frozen=True)
@@ -21,8 +24,8 @@ class EffectPrior:
 
     Components are numbered shape by shape; shape 0 is the constant effect. ``log_weights`` sum
     to one among the constant components, and to one among the varying. The share of SNPs whose
-    effect varies has a uniform prior, and the shares of the varying shapes a Dirichlet prior, so
-    the SNPs of a set learn both from each other.
+    effect varies has a uniform prior, and the shares of the varying shapes a Dirichlet prior; most
+    varying effects are near one unknown size. The SNPs of a set learn all three from each other.
     """
 
     shapes: Floats
@@ -42,7 +45,18 @@ class EffectPrior:
         shares = np.exp(self.log_weights).reshape(len(seen), -1).sum(axis=1)
         factors = varying * (_CONVICTION + seen / shares) / (_CONVICTION + seen[1:].sum())
         factors[0] = 1 - varying
-        return self.log_weights + np.repeat(np.log(factors), len(self.sizes))
+        count = len(self.sizes)
+        typical = np.log(self._size_around[:, others[others >= count] % count]).sum(axis=1)
+        by_size = np.tile(count * softmax(typical) @ self._size_around, (len(seen), 1))
+        by_size[0] = 1.0
+        return self.log_weights + np.log(factors[:, None] * by_size).ravel()
+
+    @cached_property
+    def _size_around(self) -> Floats:
+        """For each typical size of the varying effects, the chances of one SNP's size."""
+        steps = np.arange(len(self.sizes))
+        near = softmax(-0.5 * (steps[:, None] - steps) ** 2, axis=1)
+        return _ATYPICAL / len(steps) + (1 - _ATYPICAL) * near
 
     def log_probability(self, components: Ints) -> float:
         """The log prior of all the SNPs' components together."""

@@ -12,6 +12,7 @@ from statsmodels.genmod import families
 
 from gacm_sm._fitting.effect_prior import default_prior
 from gacm_sm._fitting.glm import GLMFit, fit_glm
+from gacm_sm._fitting.main_prior import base_precision
 from gacm_sm._fitting.problem import Problem
 from gacm_sm._typing import Floats, Ints
 
@@ -52,6 +53,7 @@ class Evidence:
         zeros = isinstance(response.family, families.Tweedie) or bool(response.dispersed)
         self._size = response.n * (null.deviance / response.pearson(null.eta) if zeros else 1.0)
         self._width = problem.operator.basis.shape[1]
+        self._base_precision = base_precision(problem)
         self._values: dict[tuple[int, ...], float] = {}
         nothing = np.empty((0, self._width))
         none = np.empty(0, dtype=np.intp)
@@ -118,7 +120,7 @@ class Evidence:
         sd = np.array([self.prior.sd(c) for c in components]).reshape(coef.shape)
         used = sd > 0
         design = np.hstack([problem.base, columns[:, used.ravel()]])
-        precision = np.append(problem.base_precision, sd[used] ** -2.0)
+        precision = np.append(self._base_precision, sd[used] ** -2.0)
         start = min(
             np.append(near.fit.coef[:q], coef[used]),
             np.append(problem.null[0].coef, np.zeros(used.sum())),

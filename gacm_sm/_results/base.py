@@ -61,7 +61,7 @@ class Results(Plots, LikelihoodModelResults):
             pd.Series(estimates.params, index=names, copy=True),
             pd.DataFrame(estimates.cov / scale, index=names, columns=names),
             scale,
-            cov_type="cluster" if estimates.statistics.get("clusters") else "nonrobust",
+            cov_type="nonrobust",
         )
 
     @property

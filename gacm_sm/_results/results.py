@@ -52,6 +52,8 @@ class GACMResults(Results):
     ) -> None:
         super().__init__(model, estimates, fitted)
         self.selection = selection
+        if estimates.statistics["clusters"]:
+            self.cov_type = "cluster"
         self._resamples: dict[tuple[int, int | None, bool], Any] = {}
 
     @property
