@@ -1,6 +1,7 @@
 """The tensor design of all SNPs, used without ever being formed."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from gacm_sm._genotypes.standardized import StandardizedGenotypes
 from gacm_sm._typing import Floats, Ints
 
 _KEPT_DOUBLES = 2**25
+# The columns of one SNP over this many people stay in the cache.
+_CACHED_PEOPLE = 1024
 
 
 def tensor_columns(snps: Floats, basis: Floats) -> Floats:
@@ -46,31 +49,41 @@ class Mixer:
 
 @dataclass(frozen=True)
 class Blocks:
-    """The columns of a few SNPs: ``snps[l] * bases[l]``, or ``* bases[0]`` where all share one.
+    """The columns of a few SNPs: ``snps[l] * bases[l]``, or ``* bases[0]`` where it is ``shared``.
 
     Both have a person in each place of their last axis.
     """
 
     snps: Floats
     bases: Floats
+    shared: bool
+
+    def part(self, places: Ints) -> "Blocks":
+        """Some of the SNPs, in rising order."""
+        if len(places) == len(self.snps):
+            return self
+        bases = self.bases if self.shared else self.bases[places]
+        return Blocks(self.snps[places], bases, self.shared)
 
     def gradient(self, residual: Floats) -> Floats:
-        if len(self.bases) == 1:
+        if self.shared:
             return self.snps @ (self.bases[0] * residual).T
         return np.einsum("lki,li->lk", self.bases, self.snps * residual)
 
     def product(self, coef: Floats) -> Floats:
-        if len(self.bases) == 1:
+        if self.shared:
             return np.einsum("ki,ki->i", coef.T @ self.snps, self.bases[0])
         return np.einsum("lki,lk,li->i", self.bases, coef, self.snps)
 
     def grams(self, weights: Floats) -> Floats:
         """Each SNP's own weighted cross-product matrix."""
         width, root = self.bases.shape[1], np.sqrt(weights)
-        grams = np.empty((len(self.snps), width, width))
-        for j, snp in enumerate(self.snps):
-            block = self.bases[j % len(self.bases)] * (root * snp)
-            grams[j] = block @ block.T
+        grams = np.zeros((len(self.snps), width, width))
+        for start in range(0, len(root), _CACHED_PEOPLE):
+            people = slice(start, start + _CACHED_PEOPLE)
+            for j, snp in enumerate(self.snps[:, people] * root[people]):
+                block = self.bases[j % len(self.bases), :, people] * snp
+                grams[j] += block @ block.T
         return grams
 
 
@@ -83,14 +96,17 @@ class TensorOperator:
     mix: Mixer | None = None
     _mixed: dict[int, Floats] = field(default_factory=dict, init=False, repr=False)
 
+    @cached_property
+    def _by_column(self) -> Floats:
+        return np.ascontiguousarray(self.basis.T)[None]
+
     def weighted_basis(self, residual: Floats) -> Floats:
         """What the SNPs are multiplied with to give their gradients."""
         return self.basis * (self.mix.transposed(residual) if self.mix else residual)[:, None]
 
     def gradient(self, residual: Floats, among: Ints | None = None) -> Floats:
         """The design's transpose times a vector, a row per SNP, as one matrix product."""
-        weighted = self.weighted_basis(residual)
-        return self.snps.times(weighted) if among is None else self.snps.take(among) @ weighted
+        return self.snps.times(self.weighted_basis(residual), among)
 
     def columns(self, among: Ints) -> Floats:
         """The dense design of a few SNPs."""
@@ -101,11 +117,11 @@ class TensorOperator:
     def blocks(self, among: Ints) -> Blocks:
         """The same, for the solver: formed only where mixing destroys their structure."""
         if self.mix is None:
-            return Blocks(self.snps.take(among), np.ascontiguousarray(self.basis.T)[None])
+            return Blocks(self.snps.take(among), self._by_column, True)
         if len(self._mixed) * self.basis.size > _KEPT_DOUBLES:
             self._mixed.clear()
         if new := [j for j in among if j not in self._mixed]:
             mixed = self.mix(tensor_columns(self.snps.take(np.array(new)), self.basis))
             self._mixed.update(zip(new, np.split(mixed.T, len(new)), strict=True))
         bases = np.ascontiguousarray([self._mixed[j] for j in among])
-        return Blocks(np.ones((len(among), len(self.basis))), bases)
+        return Blocks(np.ones((len(among), len(self.basis))), bases, False)

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gacm_sm._fitting.entries import Entries
 from gacm_sm._fitting.glm import find_undetermined, fit_glm
 from gacm_sm._fitting.problem import Problem
+from gacm_sm._fitting.quadratic import Curvature
 from gacm_sm._fitting.working_set import Iterate, WorkingSet
 from gacm_sm._typing import Floats, Ints
 
 # The working set grows by at most this many SNPs at once, or by its own size.
 _GROWTH = 20
-# With no more candidates than this, reading their columns beats a pass over all SNPs.
-_FEW = 256
 
 
 @dataclass(frozen=True)
@@ -46,37 +46,44 @@ class GroupLasso:
         width = problem.operator.basis.shape[1]
         self._active = np.empty(0, dtype=np.intp)
         self._at = Iterate(start, np.empty((0, width)), self._base @ start)
-        self._entry = self._entry_penalties(self._at.eta)
-        self.largest_penalty = self._last = float(self._entry.max(initial=0.0))
+        self._curvature: Curvature | None = None
+        self._entries = Entries(problem.operator, self._pool, problem.response.n * self._weights)
+        self._entries.move(problem.response.working(self._at.eta)[0])
+        first = self._entries.largest(1, 0.0, self._active)
+        self.largest_penalty = self._last = float(self._entries.values[first].max(initial=0.0))
 
     def next_penalty(self, smallest_ratio: float) -> float:
         """A penalty at which few more SNPs enter, so that no pass is spent where none does."""
-        waiting = np.sort(np.delete(self._entry, self._active))[::-1]
-        rank = len(self._active) // 6
-        entry = 0.98 * waiting[rank] if rank < len(waiting) else 0.0
-        return float(np.clip(entry, smallest_ratio * self._last, 0.98 * self._last))
+        rank, lowest = len(self._active) // 6, smallest_ratio * self._last
+        waiting = self._entries.largest(rank + 1, lowest, self._active)
+        entry = 0.98 * self._entries.values[waiting[rank]] if rank < len(waiting) else 0.0
+        return float(np.clip(entry, lowest, 0.98 * self._last))
 
     def solve(self, penalty: float) -> PathPoint:
         """The solution at a positive penalty."""
-        response, operator = self.problem.response, self.problem.operator
-        members, at = self._active, self._at
-        joining = self._strongest(members, min(2 * penalty - self._last, penalty))
-        gap, sweeps = 0.0, 0
+        response, operator, entries = self.problem.response, self.problem.operator, self._entries
+        members, at, count = self._active, self._at, max(_GROWTH, len(self._active))
+        joining = entries.likely(count, min(2 * penalty - self._last, penalty), members)
+        if not len(members) + len(joining):
+            joining = entries.largest(count, penalty, members)
+        gap, outside, sweeps = 0.0, 0.0, 0
         while len(members) + len(joining):
             members = np.concatenate([members, joining])
             padding = np.zeros((len(joining), at.coef.shape[1]))
             working = WorkingSet(
-                response, self._base, self._ridge, operator.blocks(self._pool[members]),
-                response.n * penalty * self._weights[members],
+                response, self._base, self._ridge, operator.blocks(self._pool[members]), members,
+                response.n * penalty * self._weights[members], self._curvature,
             )  # fmt: skip
             at = Iterate(at.base, np.vstack([at.coef, padding]), at.eta)
             at, gap, used = working.solve(at, self.tol, self.maxiter - sweeps)
-            sweeps += used
-            self._entry = self._entry_penalties(at.eta)
-            joining = self._strongest(members, penalty * (1 + self.tol))
+            sweeps, self._curvature = sweeps + used, working.curvature
+            entries.move(response.working(at.eta)[0])
+            waiting = entries.largest(max(_GROWTH, len(members)), penalty, members)
+            outside = entries.values[waiting].max(initial=0.0) / penalty - 1
+            joining = waiting[entries.values[waiting] > penalty * (1 + self.tol)]
             if gap > self.tol or not len(joining):
                 break
-        gap = max(gap, np.delete(self._entry, members).max(initial=0.0) / penalty - 1)
+        gap = max(gap, outside)
 
         norms = np.linalg.norm(at.coef, axis=1)
         keep = np.flatnonzero(norms)[np.argsort(members[norms > 0])]
@@ -96,20 +103,6 @@ class GroupLasso:
             sweeps=sweeps,
             converged=bool(gap <= self.tol),
         )
-
-    def _entry_penalties(self, eta: Floats) -> Floats:
-        """Below which penalty each SNP would leave zero, the rest held still."""
-        response, operator = self.problem.response, self.problem.operator
-        score = response.working(eta)[0]
-        if len(self._pool) <= _FEW:
-            gradient = operator.gradient(score, self._pool)
-        else:
-            gradient = operator.gradient(score)[self._pool]
-        return np.linalg.norm(gradient, axis=1) / (response.n * self._weights)
-
-    def _strongest(self, members: Ints, level: float) -> Ints:
-        above = np.setdiff1d(np.flatnonzero(self._entry > level), members)
-        return above[np.argsort(-self._entry[above])][: max(_GROWTH, len(members))]
 
 
 def _fit_unpenalized(problem: Problem) -> tuple[Floats, Floats, Floats]:

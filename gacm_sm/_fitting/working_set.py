@@ -3,15 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from gacm_sm._design.operator import Blocks
-from gacm_sm._fitting.glm import factorize
-from gacm_sm._fitting.kernels import sweep
+from gacm_sm._fitting.quadratic import Curvature
 from gacm_sm._fitting.response import Response
-from gacm_sm._typing import Floats
+from gacm_sm._typing import Floats, Ints
 
-_EXTRAPOLATE_EVERY = 6
+# The curvature is kept until the weights have changed by this much, or a step with it has left
+# more than this share of the gap.
+_DRIFT, _SLOW = 0.1, 0.3
 
 
 def violations(gradient: Floats, coef: Floats, thresholds: Floats) -> Floats:
@@ -30,78 +30,53 @@ class Iterate:
     eta: Floats
 
 
-@dataclass(frozen=True)
+@dataclass
 class WorkingSet:
-    """Minimizes deviance / 2 + sum(ridge * base**2) / 2 + sum(thresholds * block norms)."""
+    """Minimizes deviance / 2 + sum(ridge * base**2) / 2 + sum(thresholds * block norms).
+
+    ``curvature`` knows the SNPs by their ``names``, and can be handed on to the next set.
+    """
 
     response: Response
     base: Floats
     ridge: Floats
     blocks: Blocks
+    names: Ints
     thresholds: Floats
+    curvature: Curvature | None
 
     def solve(self, at: Iterate, tol: float, budget: int) -> tuple[Iterate, float, int]:
         """The solution, its optimality gap, and how many of the ``budget`` sweeps it took."""
-        used = 0
+        used, previous, linear = 0, np.inf, self.response.is_least_squares
         while True:
             score, weights = self.response.working(at.eta)
-            gap = self._gap(at, score)
+            gradient, free = self.blocks.gradient(score), self.base.T @ score
+            misses = violations(gradient, at.coef, self.thresholds)
+            gap = max(np.abs(free - self.ridge * at.base).max() / self.thresholds.min(), *misses)
             if gap <= tol or used >= budget:
-                return at, gap, used
+                return at, float(gap), used
+            drift = np.inf if self.curvature is None else self.curvature.drift(weights)
+            if self.curvature is None or drift > (0.0 if gap > _SLOW * previous else _DRIFT):
+                self.curvature, drift = Curvature(self.base, self.ridge, weights), 0.0
+            # A SNP at zero that has no cause to move is left out of this step.
+            live = np.flatnonzero(at.coef.any(axis=1) | (misses >= misses.max()) | (misses > 0))
+            blocks, q = self.blocks.part(live), len(free)
             # Far from the optimum the quadratic is a poor model, and not worth solving well.
-            aim = tol / 2 if self.response.is_least_squares else max(tol / 2, min(gap, 1.0) / 30)
-            proposal, sweeps = self._solve_quadratic(at, score, weights, aim, budget - used)
-            used += sweeps
+            aim = max(tol / 2, min(gap, 1.0) / (1000 if linear else 30))
+            state, sweeps = self.curvature.descend(
+                blocks, self.names[live], self.thresholds[live], np.append(at.base, at.coef[live]),
+                np.append(free, gradient[live]), aim, budget - used,
+            )  # fmt: skip
+            used, previous, coef = used + sweeps, gap, np.zeros_like(at.coef)
+            coef[live] = state[q:].reshape(len(live), -1)
+            proposal = Iterate(state[:q], coef, self.base @ state[:q] + blocks.product(coef[live]))
             accepted = self._backtrack(at, proposal, score)
-            if accepted is None:
-                return at, gap, used
-            at = accepted
-
-    def _gap(self, at: Iterate, score: Floats) -> float:
-        gradient = self.blocks.gradient(score)
-        free = np.abs(self.base.T @ score - self.ridge * at.base).max() / self.thresholds.min()
-        return float(max(free, violations(gradient, at.coef, self.thresholds).max()))
+            if accepted is None and not drift:
+                return at, float(gap), used
+            at = accepted or at
 
     def _penalty(self, base: Floats, coef: Floats) -> float:
         return float(self.ridge @ base**2 / 2 + self.thresholds @ np.linalg.norm(coef, axis=1))
-
-    def _solve_quadratic(
-        self, at: Iterate, score: Floats, weights: Floats, tol: float, budget: int
-    ) -> tuple[Iterate, int]:
-        curvatures, axes = np.linalg.eigh(self.blocks.grams(weights))
-        curvatures = np.maximum(curvatures, 1e-12 * curvatures[:, -1:])
-        factor = factorize(self.base, weights, self.ridge)
-        inverse = linalg.cho_solve((factor, True), np.eye(len(factor)), check_finite=False)
-        q, size = len(at.base), len(at.base) + at.coef.size
-
-        def parts(state: Floats) -> tuple[Floats, Floats, Floats]:
-            return state[:q], state[q:size].reshape(at.coef.shape), state[size:]
-
-        def objective(state: Floats) -> float:
-            base, coef, change = parts(state)
-            return float(change @ (weights * change / 2 - score)) + self._penalty(base, coef)
-
-        state = np.concatenate([at.base, at.coef.ravel(), np.zeros(len(score))])
-        base, coef, change = parts(state)
-        history: list[Floats] = []
-        sweeps, worst = 0, np.inf
-        while sweeps < budget and worst > tol:
-            residual = score - weights * change
-            worst = sweep(
-                self.blocks.snps, self.blocks.bases, weights, axes, curvatures, self.thresholds,
-                coef, residual, change,
-            )  # fmt: skip
-            step = inverse @ (self.base.T @ residual - self.ridge * base)
-            base += step
-            change += self.base @ step
-            sweeps += 1
-            history.append(state.copy())
-            if len(history) == _EXTRAPOLATE_EVERY and worst > tol:
-                guess = _anderson(np.array(history), size)
-                if objective(guess) < objective(state):
-                    state[:] = guess
-                history.clear()
-        return Iterate(base, coef, self.base @ base + self.blocks.product(coef)), sweeps
 
     def _backtrack(self, at: Iterate, proposal: Iterate, score: Floats) -> Iterate | None:
         if self.response.is_least_squares:
@@ -120,12 +95,3 @@ class WorkingSet:
                 (at.base + trial.base) / 2, (at.coef + trial.coef) / 2, (at.eta + trial.eta) / 2
             )
         return None
-
-
-def _anderson(history: Floats, size: int) -> Floats:
-    """Extrapolate from the last sweeps, which zigzag between SNPs in strong LD."""
-    steps = np.diff(history[:, :size], axis=0)
-    gram = steps @ steps.T
-    gram += (1e-12 * np.trace(gram) + 1e-300) * np.eye(len(gram))
-    mix = np.linalg.solve(gram / np.trace(gram), np.ones(len(gram)))
-    return mix @ history[1:] / mix.sum()

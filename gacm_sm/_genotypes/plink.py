@@ -30,8 +30,11 @@ class BedSource:
         with bed_reader.open_bed(Path(self.path), iid_count=n, sid_count=p) as bed:
             return bed.read(index=(rows, columns), dtype="float64")
 
-    def check(self) -> None:
-        """Refuse a file that is not a .bed, or not the one that .fam and .bim describe."""
+    def check(self) -> bool:
+        """Refuse a file that is not a .bed, or not the one that .fam and .bim describe.
+
+        Returns whether it holds one SNP after another, as all but the oldest do.
+        """
         with open(self.path, "rb") as file:
             header = file.read(3)
         if header[:2] != _MAGIC:
@@ -48,6 +51,7 @@ class BedSource:
                 f"{self.path} has {actual} bytes, but {n} people and {p} SNPs need {expected}. "
                 "The file is cut short, or its .fam and .bim belong to another."
             )
+        return not by_person
 
 
 def open_bed(path: Path, request: Request) -> Opened:

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from gacm_sm._typing import Floats, Ints
+from gacm_sm._typing import Bools, Floats, Ints
 
 _BLOCK_DOUBLES = 2**22
 
@@ -33,6 +33,11 @@ class ArraySource:
         return self.values.shape[0], self.values.shape[1]
 
     def read(self, rows: Ints, columns: Ints) -> Floats:
+        if len(columns) and columns[0] >= 0 and (np.diff(columns) == 1).all():
+            # Slices copy several times faster than a grid of indices.
+            block = self.values[:, columns[0] : columns[-1] + 1]
+            everyone = np.array_equal(rows, np.arange(len(block)))
+            return np.array(block if everyone else block[rows], dtype=np.float64, order="F")
         return np.asarray(self.values[np.ix_(rows, columns)], dtype=np.float64)
 
 
@@ -64,13 +69,30 @@ class JoinedSource:
 
     def read(self, rows: Ints, columns: Ints) -> Floats:
         values = np.empty((len(rows), len(columns)), order="F")
+        for part, within, own in self.split(columns):
+            values[:, within] = part.read(rows, own)
+        return values
+
+    def split(self, columns: Ints) -> Iterator[tuple[Source, Bools, Ints]]:
+        """Each part that holds some of the columns, which those are, and their places in it."""
         start = 0
         for part in self.parts:
             within = (columns >= start) & (columns < start + part.shape[1])
             if within.any():
-                values[:, within] = part.read(rows, columns[within] - start)
+                yield part, within, columns[within] - start
             start += part.shape[1]
-        return values
+
+
+def portable(source: Source, rows: Ints, columns: Ints) -> Source:
+    """Part of a source for another process: where to read a file, or an array's own values."""
+    if isinstance(source, View):
+        return portable(source.source, source.rows[rows], source.columns[columns])
+    if isinstance(source, ArraySource):
+        return ArraySource(source.values[np.ix_(rows, columns)])
+    if isinstance(source, JoinedSource) and (np.diff(columns) > 0).all():
+        parts = (portable(part, rows, own) for part, _, own in source.split(columns))
+        return JoinedSource(tuple(parts))
+    return View(source, rows, columns)
 
 
 def column_blocks(n: int, p: int) -> Iterator[Ints]:

@@ -2,83 +2,155 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gacm_sm._messages import listing
-from gacm_sm._runtime import progress_bar
+from gacm_sm._genotypes.moments import Moments, from_tally, from_values
+from gacm_sm._genotypes.source import Source, View, column_blocks, portable
+from gacm_sm._runtime.cluster import count_slots, current_client, on_workers, send
+from gacm_sm._runtime.memory import cache_bytes
+from gacm_sm._runtime.threads import count_threads, on_threads
 from gacm_sm._typing import Bools, Floats, Ints
 
 if TYPE_CHECKING:
     from gacm_sm._genotypes.container import Genotypes
+    from gacm_sm._genotypes.packed import Calls
 
-_BLOCK_DOUBLES = 2**22
-# Up to 1 GiB stays in memory; more is read again from the source on every pass.
-_RESIDENT_DOUBLES = 2**27
-
-
-@dataclass(frozen=True)
-class Moments:
-    """Per-SNP summaries over the analysed rows. ``sd`` is zero where a SNP does not vary."""
-
-    mean: Floats
-    sd: Floats
-    low: Floats
-    high: Floats
-    missing: Ints
+# Up to this many genotypes, plain BLAS on doubles is too quick to be worth improving.
+_SMALL = 2**20
+# With no more SNPs than this, decoding them beats building tables, or asking a cluster.
+_FEW = 96
+_RESIDENT_BYTES = 2**30
+_TASK_SNPS = 4096
+# Single-precision BLAS sums over this many people at a time, which bounds its error.
+_SINGLE_PEOPLE = 1024
+_SINGLE_ROUNDING = 2.0**-24
+_CACHES = ("_calls", "_doubles", "_singles", "_shards")
 
 
-class StandardizedGenotypes:
-    """SNPs by people, each SNP with mean 0 and variance 1 under the frequency weights."""
+class Standardized:
+    """SNPs by people, each SNP with mean 0 and variance 1 under the frequency weights.
 
-    def __init__(self, genotypes: Genotypes, rows: Ints, frequency: Floats) -> None:
-        self.genotypes, self.rows = genotypes, rows
-        self.n, self.p = len(rows), genotypes.shape[1]
-        self._resident: Floats | None = None
-        self.moments = self._summarize(frequency)
+    Hard calls are held at two bits each, and dosages as floats if there is room for them. The
+    caches of this object take up to ``share`` of that room.
+    """
+
+    moments: Moments
+
+    def __init__(self, source: Source, frequency: Floats, share: float = 1.0) -> None:
+        self._source, self._frequency, self._share = source, frequency, share
+        self.n, self.p = source.shape
+        self._shards: tuple[str, list[tuple[int, Any]]] = ("", [])
 
     def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_resident": None}
+        kept = {name: value for name, value in vars(self).items() if name not in _CACHES}
+        return kept | {"_shards": ("", [])}
+
+    @property
+    def small(self) -> bool:
+        """Whether a pass costs less than planning how to avoid it."""
+        return self.n * self.p <= _SMALL * self._share
 
     def raw(self, snps: Ints) -> Floats:
         """The named SNPs on the user's scale, missing calls imputed: SNPs by people."""
-        values = self.genotypes._read(self.rows, snps).T
+        values = self._source.read(np.arange(self.n), snps).T
         return np.where(np.isnan(values), self.moments.mean[snps, None], values)
 
     def take(self, snps: Ints) -> Floats:
         """The named SNPs, standardized: SNPs by people."""
-        if self._resident is not None:
-            return self._resident[snps]
-        sd = self.moments.sd[snps, None]
-        centred = self.raw(snps) - self.moments.mean[snps, None]
-        return np.ascontiguousarray(centred / np.where(sd > 0, sd, np.inf))
+        if self._calls is not None:
+            return self._calls.decode(snps, self._levels(snps))
+        return self._read(snps) if self._doubles is None else self._doubles[snps]
 
     def blocks(self) -> Iterator[tuple[slice, Floats]]:
-        """One pass over all SNPs."""
-        if self._resident is None and self.n * self.p <= _RESIDENT_DOUBLES:
-            resident = np.empty((self.p, self.n))
-            for span in self._spans():
-                resident[span] = self.take(np.arange(span.start, span.stop))
-            self._resident = resident
-        for span in self._spans():
-            if self._resident is not None:
-                yield span, self._resident[span]
-            else:
-                yield span, self.take(np.arange(span.start, span.stop))
+        """One pass over all SNPs, as doubles."""
+        for block in column_blocks(self.n, self.p):
+            span = slice(int(block[0]), int(block[-1]) + 1)
+            yield span, self.take(block) if self._doubles is None else self._doubles[span]
 
-    def times(self, matrix: Floats) -> Floats:
-        """The product of all SNPs with a matrix that has a row per person."""
-        product = np.empty((self.p, matrix.shape[1]))
-        for span, block in self.blocks():
-            product[span] = block @ matrix
+    def times(self, matrix: Floats, among: Ints | None = None) -> Floats:
+        """The product of all SNPs, or some, with a matrix that has a row per person."""
+        snps = np.arange(self.p) if among is None else among
+        if current_client() is not None and len(snps) > _FEW:
+            return self._gather(partial(_times, matrix), snps)
+        if self._calls is not None and len(snps) > _FEW:
+            return self._packed_times(matrix, snps, np.float64)
+        if among is None and self._doubles is not None:
+            return self._doubles @ matrix
+        product = np.empty((len(snps), matrix.shape[1]))
+        for block in column_blocks(self.n, len(snps)):
+            product[block] = self.take(snps[block]) @ matrix
         return product
+
+    def norms(self, matrix: Floats, among: Ints) -> Floats:
+        """The lengths of the rows of ``times``, in single precision where that is quicker.
+
+        A second column has a bound on each one's error.
+        """
+        if current_client() is not None and len(among) > _FEW:
+            return self._gather(partial(_norms, matrix), among)
+        size, about = float(np.linalg.norm(matrix)), self.moments
+        if len(among) <= _FEW or not size or (self._calls is None and self._singles is None):
+            return np.linalg.norm(self.times(matrix, among), axis=1)[:, None] * [1.0, 0.0]
+        # Scaled, the matrix can neither overflow nor vanish in single precision.
+        if self._calls is not None:
+            from gacm_sm._genotypes.packed import roundings
+
+            product = self._packed_times(matrix / size, among, np.float32)
+            spread = np.where(about.sd[among] > 0, about.sd[among], np.inf)
+            offset = (self._calls.top[among] - about.mean[among]) / spread
+            errors = roundings(about.missing[among]) * np.hypot(1.0, offset)
+        else:
+            product = self._single_times((matrix / size).astype(np.float32), among)
+            errors = np.full(len(among), _SINGLE_PEOPLE + 4.0)
+        errors *= _SINGLE_ROUNDING * np.linalg.norm(self._per_unit(matrix))
+        return np.column_stack([size * np.linalg.norm(product, axis=1), errors])
+
+    def reach(self, matrix: Floats) -> float:
+        """The greatest length that a row of ``times(matrix)`` can have, whatever the SNP."""
+        scaled = self._per_unit(matrix)
+        return float(np.sqrt(max(np.linalg.eigvalsh(scaled.T @ scaled)[-1], 0.0)))
+
+    def survey(self, matrix: Floats, snps: Ints) -> tuple[Floats, Floats, Floats]:
+        """``times``; a row for each of the moments 2, 3, 4 and 6; and the counts of carriers."""
+        share = self._frequency / self._frequency.sum()
+        if self._calls is not None:
+            levels, (counts, shares) = self._levels(snps), self._calls.tally(share, snps)
+            powers = np.array([(shares * levels**k).sum(axis=1) for k in (2, 3, 4, 6)])
+            carriers = (counts * self.carriers(snps, levels)).sum(axis=1)
+            return self.times(matrix, snps), powers, carriers
+        product = np.empty((len(snps), matrix.shape[1]))
+        powers, carriers = np.empty((4, len(snps))), np.empty(len(snps))
+        for block in column_blocks(self.n, len(snps)):
+            values = self.take(snps[block])
+            squares = values * values
+            cubes = squares * values
+            powers[:, block] = [x @ share for x in (squares, cubes, squares**2, cubes**2)]
+            product[block] = values @ matrix
+            carriers[block] = self.carriers(snps[block], values).sum(axis=1)
+        return product, powers, carriers
+
+    def each(self, job: Callable[[Standardized, Ints], Floats]) -> Iterator[Floats]:
+        """``job`` of one run of SNPs after another, on the cluster or on threads."""
+        if (client := current_client()) is not None:
+            tasks = [(shard, np.arange(size)) for size, shard in self._shards_on(client)]
+            return on_workers(client, job, tasks)
+        # The first call fills the caches, which threads would each do for themselves.
+        self.take(np.arange(1))
+        threads = 1 if self.small else count_threads()
+        count = min(self.p, threads * -(-self.p // (threads * _TASK_SNPS)))
+        return on_threads(partial(job, self), np.array_split(np.arange(self.p), count))
 
     def varies(self, people: Bools) -> Bools:
         """Which SNPs take more than one value among some of the people."""
-        return np.concatenate([np.ptp(block[:, people], axis=1) > 0 for _, block in self.blocks()])
+        if self._calls is None:
+            return np.concatenate([np.ptp(x[:, people], axis=1) > 0 for _, x in self.blocks()])
+        snps = np.arange(self.p)
+        seen = np.where(self._calls.tally(1.0 * people, snps)[0] > 0, self._levels(snps), np.nan)
+        return np.fmax.reduce(seen, axis=1) > np.fmin.reduce(seen, axis=1)
 
     def carriers(self, snps: slice | Ints, values: Floats) -> Bools:
         """Who is called, and away from the commoner end of the range, in standardized ``values``.
@@ -93,32 +165,118 @@ class StandardizedGenotypes:
         found = values * towards > edge * towards
         return found & ((values != 0) | (about.missing[snps, None] == 0))
 
-    def _spans(self) -> list[slice]:
-        width = max(1, _BLOCK_DOUBLES // self.n)
-        return [slice(start, min(start + width, self.p)) for start in range(0, self.p, width)]
+    @property
+    def _room(self) -> float:
+        return self._share * cache_bytes()
 
-    def _summarize(self, frequency: Floats) -> Moments:
-        mean, sd, low, high = np.zeros((4, self.p))
-        missing = np.zeros(self.p, dtype=np.intp)
-        with progress_bar(True, "Reading genotypes", "SNPs", self.p) as bar:
-            for span in self._spans():
-                values = self.genotypes._read(self.rows, np.arange(span.start, span.stop))
-                infinite = np.isinf(values).any(axis=0)
-                if infinite.any():
-                    raise ValueError(
-                        f"SNP {listing(self.genotypes.variants.index[span][infinite])} holds "
-                        "infinite values. Correct them, or mark them missing with NaN."
-                    )
-                absent = np.isnan(values)
-                missing[span] = absent.sum(axis=0)
-                low[span], high[span] = np.fmin.reduce(values), np.fmax.reduce(values)
-                values[absent] = 0.0
-                called = frequency @ ~absent
-                mean[span] = frequency @ values / np.where(called > 0, called, 1.0)
-                values -= mean[span]
-                values[absent] = 0.0
-                sd[span] = np.sqrt(frequency @ values**2 / frequency.sum())
-                bar.update(span.stop - span.start)
-        # A range at the level of rounding error is no variation; NaN (never called) fails too.
-        sd[~(high - low > 1e-12 * np.abs(mean))] = 0.0
-        return Moments(mean, sd, low, high, missing)
+    @cached_property
+    def _calls(self) -> Calls | None:
+        if self.small:
+            return None
+        from gacm_sm._genotypes.packed import find_calls
+
+        return find_calls(self._source, self._room)
+
+    @cached_property
+    def _doubles(self) -> Floats | None:
+        # A third of the room is left for the copy in single precision.
+        room = min(_RESIDENT_BYTES * self._share, self._room * 2 / 3)
+        if self._calls is not None or 8 * self.n * self.p > room:
+            return None
+        return self._resident(self._read, np.float64)
+
+    @cached_property
+    def _singles(self) -> np.ndarray | None:
+        if self.small or 4 * self.n * self.p > self._room:
+            return None
+        return self._resident(self.take, np.float32)
+
+    def _resident(self, read: Callable[[Ints], Floats], dtype: Any) -> np.ndarray:
+        values = np.empty((self.p, self.n), dtype=dtype)
+        for block in column_blocks(self.n, self.p):
+            values[block] = read(block)
+        return values
+
+    def _read(self, snps: Ints) -> Floats:
+        return np.ascontiguousarray(self._scaled(self.raw(snps), snps))
+
+    def _scaled(self, values: Floats, snps: Ints) -> Floats:
+        sd = self.moments.sd[snps, None]
+        return (values - self.moments.mean[snps, None]) / np.where(sd > 0, sd, np.inf)
+
+    def _levels(self, snps: Ints) -> Floats:
+        """What each code of some packed SNPs stands for, standardized."""
+        assert self._calls is not None
+        levels = self._scaled(self._calls.values(snps), snps)
+        return np.where(np.isnan(levels), 0.0, levels)
+
+    def _per_unit(self, matrix: Floats) -> Floats:
+        """The matrix as a SNP of length one meets it."""
+        return matrix * np.sqrt(self._frequency.sum() / self._frequency)[:, None]
+
+    def _packed_times(self, matrix: Floats, snps: Ints, dtype: Any) -> Floats:
+        assert self._calls is not None
+        sd, mean_steps = self.moments.sd[snps], self._calls.top[snps] - self.moments.mean[snps]
+        product = np.outer(mean_steps, matrix.sum(axis=0))
+        product -= self._calls.steps_times(matrix, snps, mean_steps, dtype)
+        product /= np.where(sd > 0, sd, np.inf)[:, None]
+        return product
+
+    def _single_times(self, matrix: np.ndarray, snps: Ints) -> Floats:
+        assert self._singles is not None
+        product = np.zeros((len(snps), matrix.shape[1]))
+        for block in column_blocks(self.n, len(snps)):
+            wanted = snps[block]
+            in_a_row = (np.diff(wanted) == 1).all()
+            values = self._singles[slice(wanted[0], wanted[-1] + 1) if in_a_row else wanted]
+            for start in range(0, self.n, _SINGLE_PEOPLE):
+                people = slice(start, start + _SINGLE_PEOPLE)
+                product[block] += values[:, people] @ matrix[people]
+        return product
+
+    def _shards_on(self, client: Any) -> list[tuple[int, Any]]:
+        """Runs of SNPs that live on the cluster, each with its length. They are sent once."""
+        if self._shards[0] != client.id or any(s.cancelled() for _, s in self._shards[1]):
+            # Enough to keep busy the workers that join later, yet each worth a task.
+            count = max(2 * count_slots(client), min(self.p // (4 * _TASK_SNPS), 1024))
+            runs = np.array_split(np.arange(self.p), min(count, self.p))
+            self._shards = client.id, [(len(run), send(client, self._shard(run))) for run in runs]
+        return self._shards[1]
+
+    def _shard(self, snps: Ints) -> Standardized:
+        source = portable(self._source, np.arange(self.n), snps)
+        shard = Standardized(source, self._frequency, len(snps) / self.p)
+        shard.moments = self.moments.of(snps)
+        return shard
+
+    def _gather(self, job: Callable[[Standardized, Ints], Floats], snps: Ints) -> Floats:
+        """``job``'s row for each of some SNPs, from the shards that hold them."""
+        client, order = current_client(), np.argsort(snps, kind="stable")
+        sizes, shards = zip(*self._shards_on(client), strict=True)
+        ends = np.cumsum(sizes)
+        parts = np.split(snps[order], np.searchsorted(snps[order], ends[:-1]))
+        tasks = zip(shards, parts, ends - sizes, strict=True)
+        found = on_workers(client, job, [(s, part - at) for s, part, at in tasks if len(part)])
+        return np.vstack(list(found))[np.argsort(order)]
+
+
+class StandardizedGenotypes(Standardized):
+    """Some rows of a ``Genotypes``, whose frequencies are positive. They are summarized at once."""
+
+    def __init__(self, genotypes: Genotypes, rows: Ints, frequency: Floats) -> None:
+        whole = genotypes._view
+        super().__init__(View(whole.source, whole.rows[rows], whole.columns), frequency)
+        self.genotypes, self.rows = genotypes, rows
+        if self._calls is None:
+            self.moments = from_values(self._source, frequency, genotypes.variants.index)
+        else:
+            snps = np.arange(self.p)
+            self.moments = from_tally(self._calls.values(snps), *self._calls.tally(frequency, snps))
+
+
+def _times(matrix: Floats, snps: Standardized, among: Ints) -> Floats:
+    return snps.times(matrix, among)
+
+
+def _norms(matrix: Floats, snps: Standardized, among: Ints) -> Floats:
+    return snps.norms(matrix, among)

@@ -11,9 +11,11 @@ from gacm_sm._fitting.procedure import Procedure, Solution
 from gacm_sm._fitting.refits import Refitter
 from gacm_sm._fitting.resampling import Bootstrap
 from gacm_sm._fitting.response import Response
+from gacm_sm._fitting.two_step import Plan
 from gacm_sm._inference.joined import Joined, flatten
 from gacm_sm._inference.repeat import repeat
 from gacm_sm._runtime import blas_threads, count_workers, progress_bar, require_memory
+from gacm_sm._runtime.cluster import current_client, on_workers
 from gacm_sm._typing import Bools, Floats, Ints
 
 Seeds = list[np.random.SeedSequence]
@@ -65,23 +67,30 @@ def refit(
     solution: Solution, joined: Joined, seeds: Seeds, n_jobs: int, progress: bool
 ) -> Resampled:
     """Repeat both steps on the same SNPs."""
-    sampler, refitter = Bootstrap(solution.response), Refitter(solution)
-
-    def run(batch: Seeds) -> Batch:
-        counts = np.array([sampler.counts(np.random.default_rng(seed)) for seed in batch])
-        refits = refitter(sampler.factors(counts))
-        return counts, flatten(*joined.of_refits(solution.plan, refits)), refits.converged
+    sampler, size, client = Bootstrap(solution.response), batch_size(solution), current_client()
+    run = partial(_refitted, sampler, Refitter(solution), solution.plan, joined)
+    tasks = [seeds[start : start + size] for start in range(0, len(seeds), size)]
 
     def batches() -> Iterator[Batch]:
-        size = batch_size(solution)
         parallel = Parallel(count_workers(n_jobs), require="sharedmem", return_as="generator")
-        tasks = (delayed(run)(seeds[start : start + size]) for start in range(0, len(seeds), size))
         with blas_threads(1, 0), progress_bar(progress, "Resamples", "fits", len(seeds)) as bar:
-            for batch in parallel(tasks):
+            here = client is None
+            found = (
+                parallel(map(delayed(run), tasks)) if here else on_workers(client, run, zip(tasks))
+            )
+            for batch in found:
                 yield batch
                 bar.update(len(batch[0]))
 
     return _summarize(batches(), sampler.expected)
+
+
+def _refitted(
+    sampler: Bootstrap, refitter: Refitter, plan: Plan, joined: Joined, seeds: Seeds
+) -> Batch:
+    counts = np.array([sampler.counts(np.random.default_rng(seed)) for seed in seeds])
+    refits = refitter(sampler.factors(counts))
+    return counts, flatten(*joined.of_refits(plan, refits)), refits.converged
 
 
 def batch_size(solution: Solution) -> int:

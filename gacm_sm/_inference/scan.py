@@ -14,8 +14,9 @@ from gacm_sm._fitting.glm import fit_glm
 from gacm_sm._fitting.problem import Problem
 from gacm_sm._fitting.relatedness import Relatedness, indicator
 from gacm_sm._fitting.workspace import Workspace
+from gacm_sm._genotypes.standardized import Standardized
 from gacm_sm._inference.tails import Tail, inverse_root
-from gacm_sm._typing import Floats
+from gacm_sm._typing import Floats, Ints
 
 TESTS = ("joint", "main", "interaction", "nonlinear")
 # A default spline is tested on this many of its smoothest columns; more would cost power.
@@ -74,18 +75,16 @@ class Scanner:
         self._tests = [self._test(self._loadings[:, span]) for span in self._spans]
         self._matrix = np.hstack([self._loadings, self._axes]) * self._frequency[:, None]
 
-    def __call__(self, block: Floats) -> Floats:
-        """The p-values of some standardized SNPs: a row each, a column for each of ``TESTS``."""
-        share, n = self._frequency / self._response.n, self._response.n
-        scores, explained = np.hsplit(block @ self._matrix, [self._basis.shape[1]])
-        squares = block * block
-        cubes = squares * block
-        left = n * (squares @ share) - (explained**2).sum(axis=1)
+    def __call__(self, snps: Standardized, among: Ints) -> Floats:
+        """A row for each of some SNPs: a p-value for each of ``TESTS``, then its carriers."""
+        product, powers, carriers = snps.survey(self._matrix, among)
+        scores, explained = np.hsplit(product, [self._basis.shape[1]])
+        n, moments = self._response.n, powers[1:]
+        left = n * powers[0] - (explained**2).sum(axis=1)
         usable = left > 1e-8 * n
         scores = scores / np.sqrt(np.where(usable, left, np.nan) / self._spare)[:, None]
-        moments = np.array([cubes @ share, (squares * squares) @ share, (cubes * cubes) @ share])
 
-        statistics, pvalues = np.full((2, len(block), len(TESTS)), np.nan)
+        statistics, pvalues = np.full((2, len(among), len(TESTS)), np.nan)
         for k, (span, test) in enumerate(zip(self._spans, self._tests, strict=True)):
             if test is not None:
                 statistics[:, k] = ((scores[:, span] @ test.standardize) ** 2).sum(axis=1)
@@ -94,8 +93,9 @@ class Scanner:
         simpler[:, 2], simpler[:, 3] = statistics[:, 1], statistics[:, 0] - statistics[:, 3]
         refit = (simpler > max(_STRONG, _STRONG_SHARE * n)) & ~np.isnan(statistics)
         for j, k in np.argwhere((pvalues < _CLOSER) | refit):
-            pvalues[j, k] = self._closer(block[j], self._spans[k], refit[j, k], moments[:, j])
-        return pvalues
+            snp = snps.take(among[[j]])[0]
+            pvalues[j, k] = self._closer(snp, self._spans[k], refit[j, k], moments[:, j])
+        return np.column_stack([pvalues, carriers])
 
     def _closer(self, snp: Floats, span: slice, refit: bool, moments: Floats) -> float:
         """One test, allowing for the SNP's simpler effects, its own spread, and the far tail."""

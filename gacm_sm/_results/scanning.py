@@ -19,19 +19,18 @@ def scan(prepared: Prepared, progress: bool) -> pd.DataFrame:
     procedure = prepared.procedure(none, Settings(), Estimator())
     noise = procedure.estimator.selection_noise(workspace, workspace.response, snps.raw(none))
     problem = procedure.problem(noise)
-    scanner, moments = Scanner(workspace, problem), snps.moments
-    pvalues, carriers = np.empty((snps.p, len(TESTS))), np.empty(snps.p)
+    moments, parts = snps.moments, []
     with progress_bar(progress, "Scanning", "SNPs", snps.p) as bar:
-        for span, block in snps.blocks():
-            pvalues[span] = scanner(block)
-            carriers[span] = snps.carriers(span, block).sum(axis=1)
-            bar.update(len(block))
+        for part in snps.each(Scanner(workspace, problem)):
+            parts.append(part)
+            bar.update(len(part))
+    pvalues, carriers = np.hsplit(np.vstack(parts), [len(TESTS)])
 
     unusable = prepared.screening.unusable
     table = prepared.sample.genotypes.variants[["chrom", "pos", "counted", "other"]].assign(
         frequency=prepared.frequencies(),
         n_called=snps.n - moments.missing,
-        n_carriers=carriers.astype(int),
+        n_carriers=carriers[:, 0].astype(int),
         **{f"p_{name}": values for name, values in zip(TESTS, pvalues.T, strict=True)},
         untested=pd.Series(unusable, dtype=object).reindex(range(snps.p), fill_value="").to_numpy(),
     )

@@ -1,0 +1,190 @@
+"""Hard calls at two bits each: mapped from .bed files, or packed in memory from any source."""
+
+import mmap
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gacm_sm._genotypes import kernels
+from gacm_sm._genotypes.plink import BedSource
+from gacm_sm._genotypes.source import JoinedSource, Source, View, column_blocks
+from gacm_sm._runtime import progress_bar
+from gacm_sm._runtime.threads import count_threads, on_threads
+from gacm_sm._runtime.vectors import BYTES, aligned_zeros
+from gacm_sm._typing import Floats, Ints
+
+# How many steps below the SNP's top value each code lies.
+_STEPS = np.array([0.0, np.nan, 1.0, 2.0])
+# The sums of this many SNPs stay in the second-level cache.
+_BLOCK = 4096
+# A pass costs as much as the whole file's people, so a far smaller subset is packed anew.
+_SMALL_SUBSET = 8
+_HEADER = 3
+
+
+@dataclass(frozen=True, eq=False)
+class _Buffer:
+    """The bytes of one file or array, and the places of our people among its ``people``."""
+
+    data: np.ndarray
+    people: int
+    rows: Ints
+    file: tuple[str, mmap.mmap] | None = None
+
+    def check(self) -> None:
+        # Touching a page beyond the end of a file would kill the process.
+        if self.file and self.file[1].size() != len(self.data):
+            raise ValueError(f"{self.file[0]} has changed since it was opened. Read it again.")
+
+    def panels(self, matrix: Floats, dtype: Any) -> np.ndarray:
+        """``matrix`` in this buffer's order of people: absent ones zero, repeated ones summed."""
+        if np.bincount(self.rows).max() > 1:
+            rows, place = np.unique(self.rows, return_inverse=True)
+            matrix = np.transpose([np.bincount(place, column) for column in matrix.T])
+        else:
+            rows = self.rows
+        return _in_panels(matrix, rows, self.people + -self.people % kernels.WORD_PEOPLE, dtype)
+
+
+def _in_panels(matrix: Floats, rows: Ints, height: int, dtype: Any) -> np.ndarray:
+    lanes = BYTES // np.dtype(dtype).itemsize
+    panels = aligned_zeros((-(-matrix.shape[1] // lanes), height, lanes), dtype)
+    for k, panel in enumerate(panels):
+        part = matrix[:, k * lanes : (k + 1) * lanes]
+        panel[rows, : part.shape[1]] = part
+    return panels
+
+
+@dataclass(frozen=True, eq=False)
+class Calls:
+    """SNP j starts at byte ``starts[j]`` of ``buffers[owner[j]]``; code 00 means ``top[j]``."""
+
+    buffers: list[_Buffer]
+    owner: Ints
+    starts: Ints
+    top: Floats
+
+    def values(self, snps: Ints) -> Floats:
+        """What each of the four codes stands for, a row per SNP."""
+        return self.top[snps, None] - _STEPS
+
+    def decode(self, snps: Ints, levels: Floats) -> Floats:
+        """SNPs by people, each call replaced by the SNP's row of ``levels`` at its code."""
+        values = np.empty((len(snps), len(self.buffers[0].rows)))
+        for buffer, places in self._by_buffer(snps):
+            whole = len(places) == len(snps)
+            part = values if whole else np.empty((len(places), values.shape[1]))
+            starts = self.starts[snps[places]]
+            kernels.decode(buffer.data, starts, buffer.rows, levels[places], part)
+            if not whole:
+                values[places] = part
+        return values
+
+    def steps_times(self, matrix: Floats, snps: Ints, fill: Floats, dtype: Any) -> Floats:
+        """The SNPs' steps times a matrix, where a missing call is ``fill`` steps."""
+        levels = np.outer([0.0, 1.0, 1.0, 2.0], np.ones(matrix.shape[1]))
+        return self._sum(matrix, levels, snps, fill, dtype)
+
+    def tally(self, weights: Floats, snps: Ints) -> tuple[Floats, Floats]:
+        """For each SNP and code, the number of people with a weight, and the sum of the weights."""
+        matrix = np.repeat(np.column_stack([weights > 0, weights]), 4, axis=1)
+        sums = self._sum(matrix, np.tile(np.eye(4), 2), snps, np.ones(len(snps)), np.float64)
+        counts, totals = np.hsplit(sums, 2)
+        counts[:, 0] = np.count_nonzero(weights) - counts.sum(axis=1)
+        totals[:, 0] = np.where(counts[:, 0] > 0, weights.sum() - totals.sum(axis=1), 0.0)
+        return counts, totals
+
+    def _sum(self, matrix: Floats, levels: Floats, snps: Ints, fill: Floats, dtype: Any) -> Floats:
+        width, threads = matrix.shape[1], count_threads()
+        sums, codes = np.empty((len(snps), width)), _in_panels(levels, np.arange(4), 4, dtype)
+        for buffer, places in self._by_buffer(snps):
+            count = threads * -(-len(places) // (threads * _BLOCK))
+            blocks = np.array_split(places, min(count, len(places)))
+            tasks = [(self.starts[snps[block]], fill[block].astype(dtype)) for block in blocks]
+            job = partial(_sum_block, buffer.data, buffer.panels(matrix, dtype), codes)
+            for found, block in zip(on_threads(job, tasks), blocks, strict=True):
+                sums[block] = found[:, :width]
+        return sums
+
+    def _by_buffer(self, snps: Ints) -> Iterator[tuple[_Buffer, Ints]]:
+        owner = self.owner[snps]
+        for k, buffer in enumerate(self.buffers):
+            if len(places := np.flatnonzero(owner == k)):
+                buffer.check()
+                yield buffer, places
+
+
+def _sum_block(
+    data: np.ndarray, panels: np.ndarray, levels: np.ndarray, task: tuple[Ints, np.ndarray]
+) -> Floats:
+    starts, fill = task
+    count, (n_panels, _, lanes) = len(starts), panels.shape
+    # An odd number of cache lines a row keeps the rows in different cache sets.
+    words = aligned_zeros((kernels.STRIPE, 8 * (-(-count // 8) | 1)), np.int64)
+    tables = aligned_zeros((8, kernels.TABLE, lanes), panels.dtype)
+    sums = aligned_zeros((n_panels, count, lanes), panels.dtype)
+    out = np.zeros((count, n_panels * lanes))
+    kernels.accumulate(data, starts, panels, levels, fill, words, tables, sums, out)
+    return out
+
+
+def roundings(missing: Ints) -> Ints:
+    """The most roundings that a term of ``steps_times`` meets before it is widened to double."""
+    return 8 * kernels.STRIPE + 8 + np.minimum(missing, kernels.STRIPE * kernels.WORD_PEOPLE)
+
+
+def find_calls(source: Source, room: float) -> Calls | None:
+    """The calls of a source, if it is made of .bed files or they fit in ``room`` bytes."""
+    n, p = source.shape
+    files, fits = _bed_files(source, np.arange(n), np.arange(p), np.arange(p)), n * p / 4 <= room
+    if files and not (fits and _SMALL_SUBSET * n < files[0][0].shape[0]):
+        owner, starts = np.empty((2, p), dtype=np.intp)
+        for k, (bed, _, sites, places) in enumerate(files):
+            owner[places], starts[places] = k, _HEADER + sites * ((bed.shape[0] + 3) // 4)
+        buffers = [_map(bed, rows) for bed, rows, _, _ in files]
+        return Calls(buffers, owner, starts, np.full(p, 2.0))
+    return _pack(source) if fits else None
+
+
+def _bed_files(
+    source: Source, rows: Ints, columns: Ints, places: Ints
+) -> list[tuple[BedSource, Ints, Ints, Ints]] | None:
+    """Each file behind some columns, with its rows, its sites, and their places among ours."""
+    if isinstance(source, View):
+        return _bed_files(source.source, source.rows[rows], source.columns[columns], places)
+    if isinstance(source, BedSource):
+        return [(source, rows, columns, places)] if source.check() else None
+    if not isinstance(source, JoinedSource):
+        return None
+    files = []
+    for part, within, own in source.split(columns):
+        if (found := _bed_files(part, rows, own, places[within])) is None:
+            return None
+        files += found
+    return files
+
+
+def _map(bed: BedSource, rows: Ints) -> _Buffer:
+    with open(bed.path, "rb") as file:
+        mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    return _Buffer(np.frombuffer(mapped, np.uint8), bed.shape[0], rows, (bed.path, mapped))
+
+
+def _pack(source: Source) -> Calls | None:
+    n, p = source.shape
+    data, top = np.zeros((p, (n + 3) // 4), dtype=np.uint8), np.empty(p)
+    with progress_bar(True, "Packing genotypes", "SNPs", p) as bar:
+        for block in column_blocks(n, p):
+            values = np.ascontiguousarray(source.read(np.arange(n), block).T)
+            top[block] = highest = np.fmax.reduce(values, axis=1, initial=-2.0)
+            # Far from zero, a step of one would be lost in rounding.
+            if highest.max() > 2**20 or not kernels.encode(values, highest, data[block[0] :]):
+                return None
+            bar.update(len(block))
+    # Read-only like a mapped file, so that one compiled kernel serves both.
+    data.flags.writeable = False
+    buffer = _Buffer(data.reshape(-1), n, np.arange(n))
+    return Calls([buffer], np.zeros(p, dtype=np.intp), np.arange(p) * data.shape[1], top)

@@ -1,0 +1,68 @@
+"""One budget of threads, which BLAS and the kernels take turns to use.
+
+The kernels release the interpreter lock and run on plain threads, so numba starts none of its own.
+"""
+
+import contextlib
+import functools
+import numbers
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
+from typing import Any
+
+# Below this many genotypes, threads cost more to wake than they save.
+_THREADED_SIZE = 20_000_000
+_budget: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+@functools.cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is limited too)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextlib.contextmanager
+def blas_threads(n_jobs: int | None, size: int) -> Iterator[None]:
+    """Limit BLAS and the kernels to ``n_jobs`` threads; by default to one for a small problem."""
+    if n_jobs is None and size >= _THREADED_SIZE:
+        yield
+        return
+    count = 1 if n_jobs is None else count_workers(n_jobs)
+    token = _budget.set(count)
+    try:
+        with _blas().limit(limits=count):
+            yield
+    finally:
+        _budget.reset(token)
+
+
+def count_threads() -> int:
+    """The budget in force. Without one BLAS decides, so that OMP_NUM_THREADS is obeyed."""
+    pools = (pool.num_threads for pool in _blas().lib_controllers)
+    return _budget.get() or min(pools, default=0) or count_workers(-1)
+
+
+def count_workers(n_jobs: int) -> int:
+    """Resolve joblib's convention, where -1 is every core."""
+    from joblib import effective_n_jobs
+
+    if not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
+        raise ValueError(f"n_jobs must be a positive integer, or -1 for all cores, not {n_jobs!r}.")
+    return int(effective_n_jobs(n_jobs))
+
+
+def on_threads(job: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
+    """``job`` of each task, in order. Tasks that run side by side get one thread each."""
+    count = min(count_threads(), len(tasks))
+    if count <= 1:
+        yield from map(job, tasks)
+        return
+    pool = ThreadPoolExecutor(count, initializer=_budget.set, initargs=(1,))
+    with _blas().limit(limits=1):
+        try:
+            yield from pool.map(job, tasks)
+        finally:
+            pool.shutdown(cancel_futures=True)
