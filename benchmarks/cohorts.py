@@ -25,7 +25,9 @@ ALWAYS_GUARDED = ("3% cases", "SNP follows environment")
 
 
 def fitted(study, guarded: bool) -> list[str]:
-    return study.model(guarded).fit(variance="auto" if guarded else "family").selected
+    # Unguarded fits can select scores of SNPs, and only whether they select any is counted.
+    options = {} if guarded else {"variance": "family", "max_selected": 10}
+    return study.model(guarded).fit(**options).selected
 
 
 def false_selection(cause: str, guarded: bool, seed: int) -> dict[str, float]:

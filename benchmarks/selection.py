@@ -8,6 +8,8 @@ from scipy import stats
 
 import gacm_sm as gs
 
+NULL_SIZES = (300, 1000)
+
 
 def score(study: gs.datasets.Study, res: gs.GACMResults) -> dict[str, float]:
     return selection_scores(study, res.selected, res.fittedvalues)
@@ -47,7 +49,7 @@ def main() -> None:
         rows = [
             {"n": n}
             | {f: with_error(replicate(no_effect, (f, n), datasets, jobs)["any"]) for f in FAMILIES}
-            for n in (300, 2000)
+            for n in NULL_SIZES
         ]
         show(f"No SNP effect: the share of {datasets} data sets with any SNP selected", rows)
     if "shapes" in options.parts:

@@ -37,8 +37,8 @@ res.plot_selection()
 plt.show()
 
 # %%
-# Three SNPs vary with one environment each, and the fourth is flat throughout. Bands flare where the
-# rug thins out: 378 people say little about the extremes.
+# Three SNPs vary with one environment each, and the fourth is flat throughout. Bands flare where
+# the rug thins out: 378 people say little about the extremes.
 res.plot_curves(n_boot=200)
 plt.show()
 

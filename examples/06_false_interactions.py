@@ -28,8 +28,8 @@ snps = rng.binomial(2, rng.uniform(0.05, 0.5, p), (n, p))
 data["y"] = rng.normal(size=n) * np.exp(3 * ((data.age - 20) / 60) ** 3)
 model = gs.GACM.from_formula(formula, data, snps=snps)
 naive = model.fit(variance="family", max_selected=50)
-print("One variance:", naive.selected)
-print("Default:     ", model.fit().selected)
+print(f"One variance: {len(naive.selected)} SNPs selected")
+print(f"The default: {len(model.fit().selected)} SNPs selected")
 
 # %%
 # The fan in the last panel gives it away.

@@ -2,8 +2,8 @@
 A results table, beside a plain GLM
 ===================================
 
-A report needs one row for each SNP. This builds it for the simulated obesity study, and shows what a
-logistic regression on the same SNPs would have said.
+A report needs one row for each SNP. This builds it for the simulated obesity study, and shows what
+a logistic regression on the same SNPs would have said.
 """
 
 # %%

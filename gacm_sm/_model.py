@@ -371,7 +371,7 @@ class GACM(LikelihoodModel):
         -------
         DataFrame
             A row per SNP: its position, alleles, ``frequency``, ``n_called`` and ``n_carriers`` of
-            the minor allele; why it is ``untested``, if it is; and p-values.
+            the minor allele, both in rows; why it is ``untested``, if it is; and p-values.
 
             ``p_joint``
                 Against no effect at all.

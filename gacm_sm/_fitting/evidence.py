@@ -17,11 +17,11 @@ from gacm_sm._fitting.problem import Problem
 from gacm_sm._typing import Floats, Ints
 
 _ROUNDS = 8
-# Each set size is half as probable as the one before. With all sizes alike, a study without any
+# The odds against each set size, given the one before. With all sizes alike, a study without any
 # effect would select a SNP nearly one time in twenty.
-_SIZE_ODDS = 2.0
+_FIRST_ODDS, _LATER_ODDS = 2.0, 1.3
 # The odds against one more SNP never fall below this, however few candidates are left.
-_LEAST_ODDS = 3.0
+_LEAST_ODDS = 10.0
 
 
 @dataclass(frozen=True)
@@ -61,9 +61,10 @@ class Evidence:
         self.empty = self.score(np.empty(0, dtype=np.intp), start)
 
     def size_cost(self, size: int) -> float:
-        """Minus the log prior of one set of this many SNPs: log C(p, s) + s log 2."""
+        """Minus the log prior of one set of this many SNPs: a little over log C(p, s)."""
         entered = np.arange(1, size - len(self.problem.forced) + 1)
-        odds = _SIZE_ODDS * (self.problem.n_tested - entered + 1) / entered
+        odds = (self.problem.n_tested - entered + 1) / entered
+        odds *= np.where(entered == 1, _FIRST_ODDS, _LATER_ODDS)
         return float(np.log(np.maximum(odds, _LEAST_ODDS)).sum())
 
     def known(self, snps: Ints) -> float | None:

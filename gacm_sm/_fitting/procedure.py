@@ -13,6 +13,7 @@ from gacm_sm._fitting.first_step import FirstStep, first_step
 from gacm_sm._fitting.glm import WIDE, fit_with_prior, leverages
 from gacm_sm._fitting.problem import PRIOR_SCALE, Problem
 from gacm_sm._fitting.relatedness import Decorrelated, decorrelate
+from gacm_sm._fitting.residuals import group_scores
 from gacm_sm._fitting.response import Response
 from gacm_sm._fitting.selection import Selected, Settings, Step, select
 from gacm_sm._fitting.two_step import Design, Plan, TwoStep, oracle_step, second_step
@@ -71,6 +72,12 @@ class Solution:
         return self.steps.converged and (related is None or related.converged)
 
     @cached_property
+    def group_scores(self) -> Floats:
+        """The first step's scores, corrected for their group's leverage."""
+        assert self.response.groups is not None
+        return group_scores(self.plan.first.values, self.steps.first, self.response.groups)
+
+    @cached_property
     def leverage(self) -> Floats:
         """Each row's, in the first step."""
         return leverages(self.plan.first.values, self.steps.first)
@@ -113,7 +120,7 @@ class Estimator:
             offsets = [noise.mix(offset) for offset in offsets] if noise.mix else offsets
             steps = oracle_step(plan, noise.response, fit, dispersion, offsets)
         bases, design, coef = workspace.assemble(snps, plan, steps)
-        eta = design.values @ coef
+        eta = design.values @ coef if noise.mix else steps.eta
         return Solution(
             plan, steps, bases, design.mixed(noise.mix), coef, eta, noise, start.undetermined
         )

@@ -6,6 +6,7 @@ quasi-likelihood. With groups alone M joins the rows of a group, which gives the
 equations of an exchangeable correlation. tau is estimated by restricted maximum likelihood.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,11 +25,28 @@ _MAX_STEPS = 50
 _RATIOS = (1e-5, 1e3)
 # With kinship and groups, the groups' part of the shared variance is one of these.
 _GROUP_PARTS = (0.0, 0.15, 0.35, 0.65, 1.0)
+# Half sibs have 0.25, and cousins 0.125.
+_CLOSE = 0.18
+_LARGEST_FAMILY = 0.1
 
 
 def indicator(groups: Ints) -> sparse.csr_array:
     """Rows by groups."""
     return sparse.csr_array((np.ones(len(groups)), (np.arange(len(groups)), groups)))
+
+
+def by_size(groups: Ints) -> Iterator[Ints]:
+    """The groups of each size in turn: a row of members for each."""
+    sizes = np.bincount(groups)[groups]
+    for size in np.unique(sizes):
+        alike = np.flatnonzero(sizes == size)
+        yield alike[np.argsort(groups[alike], kind="stable")].reshape(-1, size)
+
+
+def close_families(kinship: Any) -> Ints | None:
+    """The sets that close relatives link; None if one of them holds much of the sample."""
+    family = connected_components(sparse.csr_array(kinship > _CLOSE), directed=False)[1]
+    return family if np.bincount(family).max() <= _LARGEST_FAMILY * len(family) else None
 
 
 class Relatedness:
@@ -65,11 +83,9 @@ def _by_family(matrix: Any) -> tuple[Any, Floats]:
     """Decompose each set of connected rows apart, all sets of one size at once."""
     matrix = sparse.csr_array(matrix)
     family = connected_components(matrix, directed=False)[1]
-    sizes = np.bincount(family)[family]
     values, pieces = np.empty(len(family)), []
-    for size in np.unique(sizes):
-        alike = np.flatnonzero(sizes == size)
-        members = alike[np.argsort(family[alike], kind="stable")].reshape(-1, size)
+    for members in by_size(family):
+        size = members.shape[1]
         rows, columns = np.repeat(members, size, axis=1).ravel(), np.tile(members, size).ravel()
         values[members], axes = np.linalg.eigh(matrix[rows, columns].reshape(-1, size, size))
         pieces.append((axes.ravel(), rows, columns))
@@ -105,22 +121,28 @@ def decorrelate(
         root = np.sqrt(weights)
         scaling = weights * relative if conditional else response.frequency
         scaling = np.sqrt(scaling * response.n / scaling.sum())
-        columns = np.column_stack([design, outcome]) * root[:, None]
+        centre = np.average(outcome, weights=weights)
+        columns = np.column_stack([design, outcome - centre]) * root[:, None]
         options = [
             _Likelihood(related.spectrum(scaling, part), columns, fit.ridge, response.n, free)
             for part in parts
         ]
         place = int(np.argmin([option.lowest for option in options]))
         best, parts = options[place], parts[place : place + 1]
-        moved = design @ best.coef()
+        moved = fixed = centre + design @ best.coef()
         if conditional:
-            moved = outcome - Mixer(best.axes, best.shares, root)(outcome - moved)
+            moved = outcome - Mixer(best.axes, best.shares, root)(outcome - fixed)
         change = float(weights @ (moved - eta) ** 2 / best.dispersion)
         if converged := response.is_least_squares or change < 1e-4:
             break
-        while not np.isfinite(response.deviance(moved)):
-            moved = (moved + eta) / 2
-        eta = moved
+        steps = (eta + 0.5**halved * (moved - eta) for halved in range(20))
+        if (valid := next((s for s in steps if np.isfinite(response.deviance(s))), None)) is None:
+            break
+        eta = valid
+    if conditional and isinstance(response.family.link, families.links.Log):
+        # Averaging over the random effect moves only the intercept, so means can be marginal.
+        means = response.weights @ response.mean(fixed)
+        outcome = outcome + np.log(response.weights @ response.y / means)
     mix = Mixer(best.axes, 1 - np.sqrt(1 - best.shares), root)
     working = Response(
         y=mix(outcome),
@@ -129,6 +151,7 @@ def decorrelate(
         frequency=response.frequency,
         offset=np.zeros(len(eta)),
         groups=response.groups,
+        relatives=response.relatives,
         dispersed=None if free else False,
     )
     shared = best.ratio / (1 + best.ratio)

@@ -30,9 +30,9 @@ def _units(response: Response, groups: Ints | None) -> tuple[Ints, Ints, Bools]:
 
 def assign_folds(response: Response, folds: int, rng: np.random.Generator) -> Ints:
     """Deal the units out like cards, one stratum after the other; -1 for rows not in use."""
-    unit, used, strata = _units(response, response.groups)
+    unit, used, strata = _units(response, response.units)
     if folds > len(used):
-        noun = "rows" if response.groups is None else "groups"
+        noun = "rows" if response.units is None else "groups"
         raise ValueError(f"folds={folds} is more than the {len(used):,} {noun}. Use fewer.")
     fold = np.full(unit.max() + 1, -1)
     fold[used[np.lexsort((rng.random(len(used)), strata))]] = np.arange(len(used)) % folds
@@ -41,7 +41,7 @@ def assign_folds(response: Response, folds: int, rng: np.random.Generator) -> In
 
 def subsample(response: Response, fraction: float, rng: np.random.Generator) -> Bools:
     """The same fraction of each stratum, and at least one unit of it, without replacement."""
-    unit, used, strata = _units(response, response.groups)
+    unit, used, strata = _units(response, response.units)
     keep = np.zeros(unit.max() + 1, dtype=bool)
     for members in (used[strata], used[~strata]):
         if len(members):

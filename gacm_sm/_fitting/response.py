@@ -44,8 +44,9 @@ def inverse_link(family: Any, eta: Floats) -> Floats:
 class Response:
     """Methods take the linear predictor ``eta`` without the offset.
 
-    Rows of one of the ``groups`` stay together in folds and resamples. ``dispersed`` overrides
-    whether the family has a dispersion to estimate.
+    Rows of one of the ``groups`` stay together in folds and resamples; without groups, rows of one
+    set of ``relatives`` stay together in folds. ``dispersed`` overrides whether the family has a
+    dispersion to estimate.
     """
 
     y: Floats
@@ -55,6 +56,7 @@ class Response:
     offset: Floats
     groups: Ints | None = None
     dispersed: bool | None = None
+    relatives: Ints | None = None
 
     @cached_property
     def weights(self) -> Floats:
@@ -73,6 +75,11 @@ class Response:
         if self.dispersed is not None:
             return self.dispersed
         return not isinstance(self.family, _FIXED_DISPERSION)
+
+    @property
+    def units(self) -> Ints | None:
+        """What a fold or subsample takes whole."""
+        return self.relatives if self.groups is None else self.groups
 
     @property
     def is_binary(self) -> bool:

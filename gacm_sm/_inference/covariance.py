@@ -6,6 +6,7 @@ from scipy import linalg
 from gacm_sm._fitting.glm import factorize
 from gacm_sm._fitting.procedure import Solution
 from gacm_sm._fitting.relatedness import indicator
+from gacm_sm._fitting.residuals import LEAST_SPARE
 from gacm_sm._typing import Floats, Ints
 
 
@@ -79,15 +80,11 @@ def covariances(solution: Solution, oracle: bool = False) -> dict[str, Floats]:
 
 def score_variance(solution: Solution, rows: Floats, groups: Ints | None) -> Floats:
     """The variance of ``rows`` transposed times the scores, from the first step's residuals."""
-    fit, frequency = solution.steps.first, solution.response.frequency
-    repeats = np.maximum(frequency, 1.0)
-    # A fit pulls each residual towards zero by its leverage.
-    spare = np.maximum(1 - solution.leverage / repeats, 0.05)
-    terms = rows * (fit.score / np.sqrt(spare))[:, None]
-    if groups is None:
-        return _gram(terms / np.sqrt(repeats)[:, None])
-    count = len(np.unique(groups[frequency > 0]))
-    return _gram(indicator(groups).T @ terms) * count / max(count - 1, 1)
+    if groups is not None:
+        return _gram(indicator(groups).T @ (rows * solution.group_scores[:, None]))
+    repeats = np.maximum(solution.response.frequency, 1.0)
+    spare = np.maximum(1 - solution.leverage / repeats, LEAST_SPARE)
+    return _gram(rows * (solution.steps.first.score / np.sqrt(spare * repeats))[:, None])
 
 
 def _printed(solution: Solution) -> Floats:

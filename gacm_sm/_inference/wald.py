@@ -77,16 +77,19 @@ def wald_pvalue(solution: Solution, tested: Bools, allowed: Floats | None = None
     if not df:
         return np.nan
     scores = fit.coef[tested] @ posterior @ axes
-    if (groups := clusters(response)) is not None:
-        rows = solution.plan.first.values @ (fit.inverse[:, tested] @ posterior @ axes)
-        count = len(np.unique(groups[response.frequency > 0]))
-        if df <= count / 3:
-            statistic = scores @ np.linalg.pinv(score_variance(solution, rows, groups)) @ scores
-            return float(stats.f.sf(statistic * (count - df) / (df * (count - 1)), df, count - df))
     if response.has_dispersion:
         residual_df = max(response.n - fit.edf.sum(), 1.0)
-        return float(stats.f.sf(scores @ scores / solution.steps.dispersion / df, df, residual_df))
-    return float(stats.chi2.sf(scores @ scores, df))
+        pvalue = stats.f.sf(scores @ scores / solution.steps.dispersion / df, df, residual_df)
+    else:
+        pvalue = stats.chi2.sf(scores @ scores, df)
+    groups = clusters(response)
+    if groups is not None and df < (count := len(np.unique(groups[response.frequency > 0]))) / 3:
+        rows = solution.plan.first.values @ (fit.inverse[:, tested] @ posterior @ axes)
+        statistic = scores @ np.linalg.pinv(score_variance(solution, rows, groups)) @ scores
+        # Where few groups carry the allele, the robust test alone rejects far too often.
+        robust = stats.f.sf(statistic * (count - df) / (df * (count - 1)), df, count - df)
+        pvalue = max(pvalue, robust)
+    return float(pvalue)
 
 
 def _line(columns: Floats, x: Floats) -> Floats | None:

@@ -68,7 +68,9 @@ def compare(
     for name in names or [None]:
         check_choice("Each of methods", name, RIVALS)
     response, estimator = prepared.workspace.response, Estimator()
-    fold = None if folds is None else draw_folds(response, folds, settings.seed)
+    fold = None if folds is None else draw_folds(prepared, response, folds, settings.seed)
+    if settings.criterion == "cv" and fold is None:
+        prepared.check_divisible("criterion='cv'")
     chosen, means, errors, failures = {}, {}, dict.fromkeys(names, np.nan), 0
     for name in names:
         method = rival(name, prepared, settings, estimator)

@@ -134,7 +134,8 @@ def shape_table(estimates: Estimates, bands: pd.DataFrame | None) -> pd.DataFram
             if bands is not None and k < len(layout.environments):
                 band = bands[(bands.snp == snp) & (bands.env == name)]
                 nonlinear = tests.nonlinear[j, k]
-                shape = simplest_shape(*band[["x", "lower", "upper"]].to_numpy().T)
+                x, lower, upper = band[["x", "lower", "upper"]].to_numpy().T
+                shape = simplest_shape(layout.environments[k].from_shown(x), lower, upper)
             whole = tests.any_effect[j], tests.varies[j]
             rows.append((snp, name, tests.varying[j, k], nonlinear, shape, *whole))
     columns = ["snp", "env", "p_varying", "p_nonlinear", "shape", "p_any_effect", "p_varies"]

@@ -8,6 +8,7 @@ from scipy import stats
 from statsmodels.genmod import families
 
 from gacm_sm._fitting.procedure import Solution
+from gacm_sm._fitting.resampling import ENOUGH_GROUPS
 from gacm_sm._inference.scan import inflation
 from gacm_sm._messages import counted, listing
 from gacm_sm._results.prepared import Prepared
@@ -116,7 +117,8 @@ def structure_warning(prepared: Prepared, factor: float, tested: int) -> str | N
 
 def _carriers(prepared: Prepared, selected: Ints, frequency: Floats) -> pd.DataFrame:
     workspace, rows = prepared.workspace, []
-    carries = prepared.snps.carriers(selected, prepared.snps.take(selected)) * frequency
+    carries = prepared.snps.carriers(selected, prepared.snps.take(selected))
+    person = prepared.sample.genotype_rows[prepared.sample.rows]
     for k, basis in enumerate(workspace.bases(workspace.first_knots)):
         x, shown = workspace.columns.x[k], prepared.environment(k)
         knots = getattr(basis.space, "interior", None)
@@ -125,8 +127,12 @@ def _carriers(prepared: Prepared, selected: Ints, frequency: Floats) -> pd.DataF
         stretch = np.searchsorted(knots, x)
         for inside in (stretch == place for place in np.unique(stretch)):
             ends, env = (shown[inside].min(), shown[inside].max()), prepared.layout.modifiers[k]
-            for name, count in zip(prepared.names[selected], carries @ inside, strict=True):
-                rows.append((name, env, *ends, round(frequency @ inside), round(count)))
+            # A person's visits count once.
+            counts, used = np.zeros(len(x)), np.flatnonzero(inside & (frequency > 0))
+            first = used[np.unique(person[used], return_index=True)[1]]
+            counts[first] = frequency[first]
+            for name, count in zip(prepared.names[selected], carries @ counts, strict=True):
+                rows.append((name, env, *ends, round(counts.sum()), round(count)))
     table = pd.DataFrame(rows, columns=["snp", "env", "low", "high", "people", "carriers"])
     table = table.sort_values("snp", kind="stable", ignore_index=True)
     return table.assign(few=(table.carriers < _FEW_CARRIERS).astype(bool))
@@ -162,6 +168,8 @@ def _association(prepared: Prepared, selected: Ints) -> pd.DataFrame:
     workspace, layout, rows = prepared.workspace, prepared.layout, []
     blocks = workspace.blocks(workspace.bases(workspace.selection_knots))
     root, n = np.sqrt(workspace.share), workspace.response.n
+    if (units := workspace.response.units) is not None and units.max() >= ENOUGH_GROUPS:
+        n = units.max() + 1
     snps = prepared.snps.take(selected) * root
     for name, block in list(zip(layout.modifiers, blocks, strict=True))[
         : len(blocks) - layout.adjusted

@@ -97,7 +97,8 @@ def _statistics(solution: Solution, fitted: Fitted) -> dict[str, float]:
         if refit is not None:
             edf += refit.edf - steps.first.edf[solution.plan.first.modifier == k].sum()
     pearson, scale = response.pearson(solution.eta), steps.dispersion
-    if related is not None:
+    conditional = fitted.prepared.sample.kinship is not None and not response.is_least_squares
+    if related is not None and not conditional:
         scale = pearson / max(response.n - edf, 1.0) if response.has_dispersion else 1.0
     with np.errstate(all="ignore"):
         llf = fitted.as_glm(response.family, 1.0 if response.dispersed else scale).llf

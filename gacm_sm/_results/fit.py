@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from gacm_sm._fitting.procedure import Estimator
-from gacm_sm._fitting.resampling import subsample
+from gacm_sm._fitting.resampling import clusters, subsample
 from gacm_sm._fitting.selection import Settings
-from gacm_sm._messages import counted
+from gacm_sm._messages import counted, warn
 from gacm_sm._results.estimates import Estimates
 from gacm_sm._results.estimation import estimate
 from gacm_sm._results.fitted import Fitted
@@ -35,6 +35,8 @@ def fit(
         chosen, more = prepared.usable(given, "selected")
         selection = Selection(prepared, chosen, forced, None, estimator, None)
     else:
+        if split is not None or settings.criterion == "cv":
+            notes += prepared.check_divisible("criterion='cv'" if split is None else "split")
         if split is not None:
             used = ~subsample(response, split, np.random.default_rng(settings.seed))
             if min(np.ptp(response.y[part]) if part.any() else 0 for part in (used, ~used)) == 0:
@@ -44,6 +46,10 @@ def fit(
                 f"Split sample: {counted(np.count_nonzero(~used), 'row')} selected the SNPs, and "
                 f"the other {np.count_nonzero(used):,} gave the estimates."
             )
+            whole = prepared.workspace.response
+            if clusters(whole) is not None and clusters(whole.reweighted(used)) is None:
+                notes.append("The split leaves too few groups for cluster-robust errors.")
+                warn(notes[-1])
         procedure = prepared.procedure(forced, settings, estimator)
         choice, more = run_selection(prepared, procedure, response, progress)
         chosen = choice.snps

@@ -84,15 +84,17 @@ def observed_by_genotype(
     # A missing call holds the mean, which is no observed genotype.
     about = estimates.variants.loc[snp]
     called = (values != about["mean"]) | (about["missing"] == 0)
-    people = pd.DataFrame({"x": x, "y": response.y, "w": response.weights})[called]
+    people = pd.DataFrame(
+        {"x": x, "y": response.y, "w": response.weights, "n": response.frequency}
+    )[called]
     rows, z = [], normal_quantile(alpha)
     for (level, _), cell in people.groupby([nearest[called], quantile_bins(x, bins)[called]]):
         mean, total = np.average(cell.y, weights=cell.w), cell.w.sum()
         if isinstance(estimates.family, families.Binomial):
             lower, upper = proportion_confint(mean * total, total, alpha, "wilson")
         else:
-            spread = np.average((cell.y - mean) ** 2, weights=cell.w) / max(len(cell) - 1, 1)
-            margin = z * np.sqrt(spread) if len(cell) > 1 else np.nan
+            spread = np.average((cell.y - mean) ** 2, weights=cell.w) / max(cell.n.sum() - 1, 1)
+            margin = z * np.sqrt(spread) if cell.n.sum() > 1 else np.nan
             lower, upper = mean - margin, mean + margin
         rows.append(
             (list(levels)[level], cell.x.median(), mean, min(lower, mean), max(upper, mean))

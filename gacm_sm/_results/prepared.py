@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +17,7 @@ from gacm_sm._design.people import resolve_snps
 from gacm_sm._design.sample import Sample, build_sample, column_behind
 from gacm_sm._fitting.problem import Problem
 from gacm_sm._fitting.procedure import Estimator, Procedure
-from gacm_sm._fitting.relatedness import Relatedness
+from gacm_sm._fitting.relatedness import Relatedness, close_families
 from gacm_sm._fitting.resampling import ENOUGH_GROUPS
 from gacm_sm._fitting.response import Response
 from gacm_sm._fitting.selection import Settings
@@ -30,6 +30,7 @@ from gacm_sm._runtime import blas_threads
 from gacm_sm._typing import Floats, Ints
 
 _MISSING_CODES = (-9, -127)
+_FEW_MARKERS = 200
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,8 @@ class Prepared:
             auto = isinstance(sample.kinship, str)
             kinship = kinship_matrix(self.snps) if auto else sample.kinship
             related = Relatedness(kinship, sample.groups)
+            if sample.groups is None:
+                response = replace(response, relatives=close_families(kinship))
         return Workspace(self.layout, columns, response, related)
 
     @cached_property
@@ -85,6 +88,23 @@ class Prepared:
 
     def procedure(self, forced: Ints, settings: Settings, estimator: Estimator) -> Procedure:
         return Procedure(self.workspace, self.snps, self.screening, forced, settings, estimator)
+
+    def check_divisible(self, what: str) -> list[str]:
+        """Refuse, or warn, where the rows cannot be dealt into independent parts."""
+        response = self.workspace.response
+        if response.groups is None and (response.frequency > 1).any():
+            raise ValueError(
+                f"{what} deals out whole rows, and with freq_weights a row is many people. Repeat "
+                "the rows instead, as with data.loc[data.index.repeat(weights)]."
+            )
+        if self.sample.kinship is None or response.units is not None:
+            return []
+        message = (
+            f"{what}: close kinship links too many people to keep relatives together, so the parts "
+            "are not independent and the result is optimistic. Pass the families as groups=."
+        )
+        warn(message)
+        return [message]
 
     def environment(self, k: int) -> Floats:
         """The values of one environment, in the user's units."""
@@ -209,6 +229,12 @@ def prepare(
             notes.append(
                 f"Only {count} groups: too few for cluster-robust errors, so errors assume one "
                 "correlation within all groups. Consider C(group) as a covariate instead."
+            )
+            warn(notes[-1])
+        if isinstance(sample.kinship, str) and (count := sample.genotypes.shape[1]) < _FEW_MARKERS:
+            notes.append(
+                f"kinship='auto' rests on {counted(count, 'SNP')}: the random effect will absorb "
+                "their own effects. Pass a kinship matrix from genome-wide SNPs."
             )
             warn(notes[-1])
         prepared = Prepared(sample, layout, family, sources, [*read, *sample.notes, *notes])

@@ -212,14 +212,15 @@ class GACMResults(Results):
                 NaN where the model allows only a line.
             ``shape``
                 The simplest of "constant", "linear" and "quadratic" that fits in the band, or
-                "other".
+                "other". Like ``p_nonlinear``, it refers to the environment as the formula has it:
+                for ``np.log(dbp)``, linear means linear in the logarithm.
             ``p_any_effect``, ``p_varies``
                 The SNP's tests over all modifiers: against no effect, and against a constant one.
         """
         names, bands = [env.name for env in self._estimates.layout.environments], None
         if names and self.selected:
             band.setdefault("method", "asymptotic")
-            bands = self.scb(self.selected, names, alpha=alpha, **band)
+            bands = self.scb(self.selected, names, alpha=alpha, total=False, **band)
         return shape_table(self._estimates, bands)
 
     def cv_error(

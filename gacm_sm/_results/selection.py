@@ -138,6 +138,7 @@ class Selection:
         if n_resamples < 1 or not 0 < fraction < 1:
             raise ValueError("n_resamples must be at least 1, and fraction between 0 and 1.")
         prepared = self._data()
+        prepared.check_divisible("stability")
         chosen, constant, troubled = selection_counts(
             procedure, prepared.workspace.response, n_resamples, fraction, seed, n_jobs, progress
         )

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import stats
+from statsmodels.genmod.families import links
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
 from gacm_sm._fitting.procedure import Noise, Solution
@@ -49,6 +50,8 @@ def noise_notes(prepared: Prepared, noise: Noise, scale: float, given: Response)
         sample = prepared.sample
         if sample.kinship is not None:
             notes.append(f"Kinship accounts for {related.genetic:.1%} of the unexplained variance.")
+            if not (variance.response.is_least_squares or isinstance(family.link, links.Log)):
+                notes[-1] += " Effects and means are those of a person whose random effect is zero."
         if sample.groups is not None:
             notes.append(
                 f"The {sample.groups.max() + 1:,} groups account for "

@@ -11,14 +11,16 @@ from gacm_sm._fitting.response import Response
 from gacm_sm._inference.validation import held_out, prediction_error
 from gacm_sm._messages import check_choice, check_count, counted, warn
 from gacm_sm._results.fitted import Fitted
+from gacm_sm._results.prepared import Prepared
 from gacm_sm._results.selection import Selection
 from gacm_sm._typing import Ints
 
 
-def draw_folds(response: Response, folds: int | str, seed: int | None) -> Ints:
+def draw_folds(prepared: Prepared, response: Response, folds: int | str, seed: int | None) -> Ints:
     """Each row's fold; "loo" gives each row, or each group, its own."""
+    prepared.check_divisible("Cross-validation")
     if folds == "loo":
-        units = np.arange(len(response.y)) if response.groups is None else response.groups
+        units = np.arange(len(response.y)) if response.units is None else response.units
         folds = len(np.unique(units[response.frequency > 0]))
     elif isinstance(folds, str):
         raise ValueError(f"folds must be a number or 'loo', not {folds!r}.")
@@ -41,7 +43,7 @@ def cv_error(
     prepared, solution = fitted.prepared, fitted.solution
     reselect = reselect and selection._settings is not None
     response = prepared.workspace.response if reselect else fitted.response
-    fold = draw_folds(response, folds, seed)
+    fold = draw_folds(prepared, response, folds, seed)
     choose = partial(chosen_by, selection._procedure()) if reselect else selection._selected
     eta, failed = held_out(
         prepared.workspace, prepared.snps, choose, selection._estimator, solution, fold, n_jobs,

@@ -49,7 +49,7 @@ def test_groups_are_statsmodels_exchangeable_gee(binary):
     structure = sm.cov_struct.Exchangeable()
     gee = sm.GEE(data.y, res.model.exog, data.family, family=res.family, cov_struct=structure).fit()
     assert (np.abs(res.params.to_numpy() - gee.params) < 0.1 * gee.bse).all()
-    assert_allclose(res.bse, gee.bse, rtol=0.04)
+    assert (gee.bse * 0.99 < res.bse).all() and (res.bse < gee.bse * 1.08).all()
     assert res.cov_type == "cluster" and "cluster-robust" in text(res)
     assert_allclose(res.sigma_n("rs1", "a", cov_type="cluster"), res.curve("rs1", "a").se)
 
@@ -167,3 +167,47 @@ def test_an_unlabelled_kinship_of_unclear_order_is_refused(study):
     data, snps = study
     with pytest.raises(ValueError, match="order of kinship is unclear"):
         model(data.assign(id=data.index[::-1]), gs.Genotypes(snps), id="id", kinship=np.eye(300))
+
+
+def test_few_carrier_groups_do_not_fake_an_interaction():
+    person, pvalues = np.repeat(np.arange(100), 4), []
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        snps = pd.DataFrame({"rs": rng.binomial(2, 0.1, 100)[person]})
+        y = rng.normal(size=100)[person] + rng.normal(size=400)
+        data = pd.DataFrame({"y": y, "a": rng.random(100)[person]})
+        with quiet():
+            res = model(data, snps, "y ~ gacm(snps, env=[a])", groups=person).fit(selected=["rs"])
+        assert "association" not in text(res)
+        assert res.diagnostics().carriers.carriers.sum() == (snps.rs > 0).sum() / 4
+        pvalues.append(res.effects.p_varies["rs"])
+    assert np.mean(np.array(pvalues) < 0.05) <= 0.12 and min(pvalues) > 1e-3
+
+
+def test_a_split_keeps_close_relatives_together():
+    data, snps, same = families()
+    used = model(data, snps, FORMULA, kinship=same).fit(split=0.5)._fitted.used
+    assert (pd.Series(used).groupby(data.family).nunique() == 1).all()
+    with pytest.warns(UserWarning, match="not independent"):
+        model(data, snps, FORMULA, kinship=same + 0.5).fit(split=0.5)
+
+
+def test_counts_with_kinship_keep_their_mean():
+    data, snps, same = families()
+    data["y"] = np.random.default_rng(0).poisson(np.exp(1 + data.shared + data.eta / 3))
+    res = model(data, snps, FORMULA, family=sm.families.Poisson(), kinship=same).fit(**PLAIN)
+    assert_allclose(res.fittedvalues.mean(), data.y.mean(), rtol=1e-3)
+
+
+def test_a_large_mean_changes_nothing():
+    data, snps, same = families()
+    fits = [model(data.assign(y=data.y + c), snps, FORMULA, kinship=same).fit() for c in (0, 1e6)]
+    assert_allclose(fits[0].heritability, fits[1].heritability, atol=1e-3)
+
+
+def test_a_boundary_link_ends_with_a_warning():
+    data, snps = make(200, 8, 3, binary=True)
+    family = sm.families.Binomial(sm.families.links.Log())
+    m = model(data, snps, "y ~ gacm(snps, env=[a]) + C(sex)", family=family, groups=data.index // 4)
+    with quiet():
+        assert "did not converge" in text(m.fit(selected=ACTIVE))

@@ -82,3 +82,11 @@ def test_the_filter_on_the_outcome_warns_and_loses_a_pure_interaction(study):
         with pytest.warns(UserWarning, match="biases"):
             res = model(data, snps).fit(min_correlation=factor * limit)
         assert res.selected == expected and "biases" in text(res)
+
+
+def test_rows_that_stand_for_many_people_are_not_dealt_out(study):
+    m = model(*study, freq_weights=np.full(300, 2))
+    res = m.fit(force=ACTIVE)
+    for call in (res.cv_error, res.selection.stability, m.compare, lambda: m.fit(split=0.5)):
+        with pytest.raises(ValueError, match="Repeat the rows"):
+            call()
