@@ -3,6 +3,7 @@
 Only numpy is imported here at the top, because adelie lives in another environment.
 """
 
+import gc
 import json
 import sys
 import time
@@ -81,6 +82,8 @@ def ours(case: dict) -> np.ndarray:
 
 def measure(name: str, case: dict, tol: float) -> dict[str, float]:
     """Seconds to build and to solve, the peak memory, and the largest error of the objective."""
+    # An earlier run's design must not count towards this one's peak.
+    gc.collect()
     Path("/proc/self/clear_refs").write_text("5")
     start = built = time.perf_counter()
     if name == "gacm_sm":
@@ -101,6 +104,7 @@ def main(name: str, file: str, repeats: str) -> None:
     # Imports and compilation come first, on a few SNPs, and are not counted.
     few = {"snps": case["snps"][:, :600], "lambdas": case["lambdas"][:3], "objective": 1.0}
     measure(name, case | few, 1e-4)
+    gc.collect()
     idle, runs = memory("VmRSS"), []
     for tol in TOLERANCES.get(name, [np.nan]):
         runs = [measure(name, case, tol)]

@@ -7,17 +7,26 @@ from typing import Any
 import numpy as np
 
 from gacm_sm._genotypes.standardized import StandardizedGenotypes
-from gacm_sm._typing import Floats, Ints
+from gacm_sm._typing import Bools, Floats, Ints
 
 _KEPT_DOUBLES = 2**25
 # The columns of one SNP over this many people stay in the cache.
 _CACHED_PEOPLE = 1024
 
 
-def tensor_columns(snps: Floats, basis: Floats) -> Floats:
-    """Dense blocks side by side: row i of SNP l's block is ``snps[l, i] * basis[i]``."""
+def tensor_columns(snps: Floats, basis: Floats, before: Floats | None = None) -> Floats:
+    """Dense blocks side by side: row i of SNP l's block is ``snps[l, i] * basis[i]``.
+
+    Any columns ``before`` them come first, which saves copying the blocks to join the two.
+    """
     n, width = basis.shape
-    return (snps.T[:, :, None] * basis[:, None, :]).reshape(n, len(snps) * width)
+    q = 0 if before is None else before.shape[1]
+    columns = np.empty((n, q + len(snps) * width))
+    if before is not None:
+        columns[:, :q] = before
+    blocks = columns[:, q:].reshape(n, len(snps), width)
+    np.multiply(snps.T[:, :, None], basis[:, None, :], out=blocks)
+    return columns
 
 
 @dataclass(frozen=True)
@@ -113,6 +122,35 @@ class TensorOperator:
         if self.mix is None or not len(among):
             return tensor_columns(self.snps.take(among), self.basis)
         return self.blocks(among).bases.reshape(-1, len(self.basis)).T
+
+    def beside(self, base: Floats, among: Ints, used: Bools) -> Floats:
+        """``base``, then each SNP's ``used`` columns, without ever forming the others."""
+        columns = np.empty((base.shape[1] + used.sum(), len(base)))
+        columns[: base.shape[1]] = base.T
+        if len(among):
+            blocks = self.blocks(among)
+            for column, j, k in zip(columns[base.shape[1] :], *np.nonzero(used), strict=True):
+                np.multiply(blocks.bases[0 if blocks.shared else j, k], blocks.snps[j], out=column)
+        return columns.T
+
+    def products(
+        self, snp: int, extra: Floats | None, design: Floats, weights: Floats, residual: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """One SNP's columns, and any ``extra`` one after them, times three things: a design and
+        themselves, both under ``weights``, and a residual."""
+        blocks, width = self.blocks(np.array([snp])), self.basis.shape[1]
+        size, q = width + (extra is not None), design.shape[1]
+        cross, gram, score = np.zeros((size, q)), np.zeros((size, size)), np.zeros(size)
+        for start in range(0, len(design), _CACHED_PEOPLE):
+            people = slice(start, start + _CACHED_PEOPLE)
+            block = blocks.bases[0, :, people] * blocks.snps[0, people]
+            if extra is not None:
+                block = np.vstack([block, extra[people]])
+            weighted = block * weights[people]
+            cross += weighted @ design[people]
+            gram += weighted @ block.T
+            score += block @ residual[people]
+        return cross.T, gram, score
 
     def blocks(self, among: Ints) -> Blocks:
         """The same, for the solver: formed only where mixing destroys their structure."""

@@ -12,6 +12,7 @@ from gacm_sm._fitting.response import Response
 from gacm_sm._typing import Bools, Floats
 
 _MAX_STEPS = 200
+_RUN = 2048
 # A prior this many times wider is as good as none, yet keeps every estimate finite.
 WIDE = 1e3
 
@@ -75,10 +76,23 @@ def fit_glm(
     return GLMFit(coef, eta, deviance, ridge, score, weights, cholesky, converged)
 
 
+def _row_runs(design: Floats) -> list[slice]:
+    """Runs of rows whose copies stay in the cache, where a copy of all would double the memory."""
+    return [slice(start, start + _RUN) for start in range(0, len(design), _RUN)]
+
+
+def weighted_gram(design: Floats, weights: Floats) -> Floats:
+    """The cross-product of the columns, under weights that are not negative."""
+    gram, root = np.zeros((design.shape[1],) * 2), np.sqrt(weights)[:, None]
+    for rows in _row_runs(design):
+        rooted = design[rows] * root[rows]
+        gram += rooted.T @ rooted
+    return gram
+
+
 def factorize(design: Floats, weights: Floats, ridge: Floats) -> Floats:
     """The lower Cholesky factor of the information plus the ridge."""
-    rooted = design * np.sqrt(weights)[:, None]
-    hessian = rooted.T @ rooted
+    hessian = weighted_gram(design, weights)
     diagonal = np.diag(hessian) + ridge
     for jitter in (0.0, 1e-13, 1e-10, 1e-7):
         np.fill_diagonal(hessian, diagonal * (1 + jitter) + jitter**2 * diagonal.max())
@@ -128,7 +142,8 @@ def fit_with_prior(
 
 def leverages(design: Floats, fit: GLMFit) -> Floats:
     """How much of each row's own outcome goes into its fit, all its repeats together."""
-    return fit.weights * np.einsum("ij,ij->i", design @ fit.inverse, design)
+    parts = [design[rows] for rows in _row_runs(design)]
+    return fit.weights * np.concatenate([np.einsum("ij,ij->i", x @ fit.inverse, x) for x in parts])
 
 
 def find_undetermined(response: Response, design: Floats, fit: GLMFit) -> Bools:
