@@ -49,7 +49,8 @@ def test_groups_are_statsmodels_exchangeable_gee(binary):
     structure = sm.cov_struct.Exchangeable()
     gee = sm.GEE(data.y, res.model.exog, data.family, family=res.family, cov_struct=structure).fit()
     assert (np.abs(res.params.to_numpy() - gee.params) < 0.1 * gee.bse).all()
-    assert (gee.bse * 0.99 < res.bse).all() and (res.bse < gee.bse * 1.08).all()
+    # Ours are corrected for leverage, and so a little larger.
+    assert_allclose(res.bse.to_numpy() / gee.bse, 1.03, atol=0.045)
     assert res.cov_type == "cluster" and "cluster-robust" in text(res)
     assert_allclose(res.sigma_n("rs1", "a", cov_type="cluster"), res.curve("rs1", "a").se)
 
@@ -173,13 +174,13 @@ def test_few_carrier_groups_do_not_fake_an_interaction():
     person, pvalues = np.repeat(np.arange(100), 4), []
     for seed in range(25):
         rng = np.random.default_rng(seed)
-        snps = pd.DataFrame({"rs": rng.binomial(2, 0.1, 100)[person]})
+        snps = pd.DataFrame({"rs": rng.binomial(2, 0.1, 100)})
         y = rng.normal(size=100)[person] + rng.normal(size=400)
-        data = pd.DataFrame({"y": y, "a": rng.random(100)[person]})
+        data = pd.DataFrame({"y": y, "a": rng.random(100)[person]}, index=person)
         with quiet():
             res = model(data, snps, "y ~ gacm(snps, env=[a])", groups=person).fit(selected=["rs"])
         assert "association" not in text(res)
-        assert res.diagnostics().carriers.carriers.sum() == (snps.rs > 0).sum() / 4
+        assert res.diagnostics().carriers.carriers.sum() == (snps.rs > 0).sum()
         pvalues.append(res.effects.p_varies["rs"])
     assert np.mean(np.array(pvalues) < 0.05) <= 0.12 and min(pvalues) > 1e-3
 
