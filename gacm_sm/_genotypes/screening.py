@@ -15,10 +15,14 @@ _SAME = 1e-10
 
 @dataclass(frozen=True)
 class Screening:
-    """``unusable`` maps a SNP to its reason; ``twin`` to the SNP that stands in for it."""
+    """``unusable`` maps a SNP to its reason; ``twin`` to the SNP that stands in for it.
+
+    ``explained`` is the share of each SNP's variance that the base columns account for.
+    """
 
     unusable: dict[int, str]
     twin: Ints
+    explained: Floats
 
     @property
     def candidates(self) -> Bools:
@@ -34,13 +38,13 @@ def screen(snps: StandardizedGenotypes, base: Floats, frequency: Floats) -> Scre
     probes = np.random.default_rng(0).standard_normal((snps.n, 2)) / np.sqrt(snps.n)
     product = snps.times(np.hstack([probes, span]))
 
-    unusable = {}
+    unusable, explained = {}, (product[:, 2:] ** 2).sum(axis=1)
     for j in np.flatnonzero(snps.moments.sd == 0):
         unusable[int(j)] = ALL_MISSING if snps.moments.missing[j] == snps.n else CONSTANT
-    for j in np.flatnonzero((product[:, 2:] ** 2).sum(axis=1) > 1 - _SAME):
+    for j in np.flatnonzero(explained > 1 - _SAME):
         unusable[int(j)] = ALIASED
     usable = np.setdiff1d(np.arange(snps.p), list(unusable)).astype(np.intp)
-    return Screening(unusable, _find_twins(snps, usable, np.abs(product[:, :2])))
+    return Screening(unusable, _find_twins(snps, usable, np.abs(product[:, :2])), explained)
 
 
 def _find_twins(snps: StandardizedGenotypes, usable: Ints, fingerprints: Floats) -> Ints:
@@ -48,10 +52,11 @@ def _find_twins(snps: StandardizedGenotypes, usable: Ints, fingerprints: Floats)
     twin = np.arange(snps.p)
     names = snps.genotypes.variants.index.to_numpy()
     order = usable[np.argsort(fingerprints[usable, 0])]
-    breaks = np.flatnonzero(np.diff(fingerprints[order, 0]) > 1e-9) + 1
-    for run in np.split(order, breaks):
+    edges = np.flatnonzero(np.diff(fingerprints[order, 0], prepend=-1.0, append=np.inf) > 1e-9)
+    for k in np.flatnonzero(np.diff(edges) > 1):
+        run = order[edges[k] : edges[k + 1]]
         # The first name stands in for the rest, so that column order does not matter.
-        run = run[np.argsort(names[run])] if len(run) > 1 else run
+        run = run[np.argsort(names[run])]
         while len(run) > 1:
             alike = np.abs(fingerprints[run, 1] - fingerprints[run[0], 1]) <= 1e-9
             values = snps.take(run[alike])

@@ -28,7 +28,7 @@ _TASK_SNPS = 4096
 # Single-precision BLAS sums over this many people at a time, which bounds its error.
 _SINGLE_PEOPLE = 1024
 _SINGLE_ROUNDING = 2.0**-24
-_CACHES = ("_calls", "_doubles", "_singles", "_shards")
+_CACHES = ("_calls", "_tally", "_doubles", "_singles", "_shards")
 
 
 class Standardized:
@@ -43,7 +43,7 @@ class Standardized:
     def __init__(self, source: Source, frequency: Floats, share: float = 1.0) -> None:
         self._source, self._frequency, self._share = source, frequency, share
         self.n, self.p = source.shape
-        self._shards: tuple[str, list[tuple[int, Any]]] = ("", [])
+        self._shards: tuple[str, list[tuple[Ints, Any]]] = ("", [])
 
     def __getstate__(self) -> dict[str, object]:
         kept = {name: value for name, value in vars(self).items() if name not in _CACHES}
@@ -118,7 +118,8 @@ class Standardized:
         """``times``; a row for each of the moments 2, 3, 4 and 6; and the counts of carriers."""
         share = self._frequency / self._frequency.sum()
         if self._calls is not None:
-            levels, (counts, shares) = self._levels(snps), self._calls.tally(share, snps)
+            levels, counts = self._levels(snps), self._tally[0][snps]
+            shares = self._tally[1][snps] / self._frequency.sum()
             powers = np.array([(shares * levels**k).sum(axis=1) for k in (2, 3, 4, 6)])
             carriers = (counts * self.carriers(snps, levels)).sum(axis=1)
             return self.times(matrix, snps), powers, carriers
@@ -133,16 +134,22 @@ class Standardized:
             carriers[block] = self.carriers(snps[block], values).sum(axis=1)
         return product, powers, carriers
 
-    def each(self, job: Callable[[Standardized, Ints], Floats]) -> Iterator[Floats]:
-        """``job`` of one run of SNPs after another, on the cluster or on threads."""
+    def each(
+        self, job: Callable[[Standardized, Ints, Floats], Floats], values: Floats
+    ) -> Iterator[Floats]:
+        """``job`` of one run of SNPs after another, on the cluster or on threads.
+
+        It is given genotypes, the run's places in them, and the run's part of ``values``.
+        """
         if (client := current_client()) is not None:
-            tasks = [(shard, np.arange(size)) for size, shard in self._shards_on(client)]
+            tasks = [(s, run - run[0], values[run]) for run, s in self._shards_on(client)]
             return on_workers(client, job, tasks)
         # The first call fills the caches, which threads would each do for themselves.
         self.take(np.arange(1))
         threads = 1 if self.small else count_threads()
         count = min(self.p, threads * -(-self.p // (threads * _TASK_SNPS)))
-        return on_threads(partial(job, self), np.array_split(np.arange(self.p), count))
+        runs = np.array_split(np.arange(self.p), count)
+        return on_threads(lambda run: job(self, run, values[run]), runs)
 
     def varies(self, people: Bools) -> Bools:
         """Which SNPs take more than one value among some of the people."""
@@ -176,6 +183,11 @@ class Standardized:
         from gacm_sm._genotypes.packed import find_calls
 
         return find_calls(self._source, self._room)
+
+    @cached_property
+    def _tally(self) -> tuple[Floats, Floats]:
+        assert self._calls is not None
+        return self._calls.tally(self._frequency, np.arange(self.p))
 
     @cached_property
     def _doubles(self) -> Floats | None:
@@ -234,13 +246,13 @@ class Standardized:
                 product[block] += values[:, people] @ matrix[people]
         return product
 
-    def _shards_on(self, client: Any) -> list[tuple[int, Any]]:
-        """Runs of SNPs that live on the cluster, each with its length. They are sent once."""
+    def _shards_on(self, client: Any) -> list[tuple[Ints, Any]]:
+        """Runs of SNPs, each with its future on the cluster. They are sent once."""
         if self._shards[0] != client.id or any(s.cancelled() for _, s in self._shards[1]):
             # Enough to keep busy the workers that join later, yet each worth a task.
             count = max(2 * count_slots(client), min(self.p // (4 * _TASK_SNPS), 1024))
             runs = np.array_split(np.arange(self.p), min(count, self.p))
-            self._shards = client.id, [(len(run), send(client, self._shard(run))) for run in runs]
+            self._shards = client.id, [(run, send(client, self._shard(run))) for run in runs]
         return self._shards[1]
 
     def _shard(self, snps: Ints) -> Standardized:
@@ -252,11 +264,10 @@ class Standardized:
     def _gather(self, job: Callable[[Standardized, Ints], Floats], snps: Ints) -> Floats:
         """``job``'s row for each of some SNPs, from the shards that hold them."""
         client, order = current_client(), np.argsort(snps, kind="stable")
-        sizes, shards = zip(*self._shards_on(client), strict=True)
-        ends = np.cumsum(sizes)
-        parts = np.split(snps[order], np.searchsorted(snps[order], ends[:-1]))
-        tasks = zip(shards, parts, ends - sizes, strict=True)
-        found = on_workers(client, job, [(s, part - at) for s, part, at in tasks if len(part)])
+        shards = self._shards_on(client)
+        parts = np.split(snps[order], np.searchsorted(snps[order], [r[0] for r, _ in shards[1:]]))
+        tasks = [(s, part - run[0]) for (run, s), part in zip(shards, parts, strict=True)]
+        found = on_workers(client, job, [task for task in tasks if len(task[1])])
         return np.vstack(list(found))[np.argsort(order)]
 
 
@@ -270,8 +281,7 @@ class StandardizedGenotypes(Standardized):
         if self._calls is None:
             self.moments = from_values(self._source, frequency, genotypes.variants.index)
         else:
-            snps = np.arange(self.p)
-            self.moments = from_tally(self._calls.values(snps), *self._calls.tally(frequency, snps))
+            self.moments = from_tally(self._calls.values(np.arange(self.p)), *self._tally)
 
 
 def _times(matrix: Floats, snps: Standardized, among: Ints) -> Floats:

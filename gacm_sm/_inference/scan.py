@@ -55,6 +55,16 @@ class _Test:
     tail: Tail
 
 
+@dataclass(frozen=True)
+class _Snp:
+    """A standardized SNP. Given the covariates it has ``sd``, times each row's own ``spread``."""
+
+    values: Floats
+    moments: Floats
+    sd: float
+    spread: Floats
+
+
 class Scanner:
     """What the SNPs' tests share. ``problem`` has the outcome, with its noise modelled."""
 
@@ -68,19 +78,21 @@ class Scanner:
         self._spans = [slice(0, width), slice(0, 1), slice(1, width), slice(curves, width)]
 
         root = np.sqrt(self._frequency)[:, None]
-        self._axes = np.linalg.qr(workspace.base() * root)[0] / root
+        # Tall and thin arrays are kept column by column, where numpy's loops are long.
+        self._axes = np.asfortranarray(np.linalg.qr(workspace.base() * root)[0] / root)
         self._spare = self._response.n - self._axes.shape[1]
         self._learn_relatives(workspace.related, problem)
         self._loadings = self._loadings_of(self._null.score, self._basis)
         self._tests = [self._test(self._loadings[:, span]) for span in self._spans]
-        self._matrix = np.hstack([self._loadings, self._axes]) * self._frequency[:, None]
 
-    def __call__(self, snps: Standardized, among: Ints) -> Floats:
-        """A row for each of some SNPs: a p-value for each of ``TESTS``, then its carriers."""
-        product, powers, carriers = snps.survey(self._matrix, among)
-        scores, explained = np.hsplit(product, [self._basis.shape[1]])
+    def __call__(self, snps: Standardized, among: Ints, explained: Floats) -> Floats:
+        """A row for each of some SNPs: a p-value for each of ``TESTS``, then its carriers.
+
+        ``explained`` is as in ``Screening``.
+        """
+        scores, powers, carriers = snps.survey(self._loadings * self._frequency[:, None], among)
         n, moments = self._response.n, powers[1:]
-        left = n * powers[0] - (explained**2).sum(axis=1)
+        left = n * (powers[0] - explained)
         usable = left > 1e-8 * n
         scores = scores / np.sqrt(np.where(usable, left, np.nan) / self._spare)[:, None]
 
@@ -92,38 +104,43 @@ class Scanner:
         simpler = np.zeros_like(statistics)
         simpler[:, 2], simpler[:, 3] = statistics[:, 1], statistics[:, 0] - statistics[:, 3]
         refit = (simpler > max(_STRONG, _STRONG_SHARE * n)) & ~np.isnan(statistics)
-        for j, k in np.argwhere((pvalues < _CLOSER) | refit):
-            snp = snps.take(among[[j]])[0]
-            pvalues[j, k] = self._closer(snp, self._spans[k], refit[j, k], moments[:, j])
+        closer = (pvalues < _CLOSER) | refit
+        for j in np.flatnonzero(closer.any(axis=1)):
+            snp = self._describe(snps.take(among[[j]])[0], moments[:, j])
+            for k in np.flatnonzero(closer[j]):
+                pvalues[j, k] = self._closer(snp, self._spans[k], refit[j, k])
         return np.column_stack([pvalues, carriers])
 
-    def _closer(self, snp: Floats, span: slice, refit: bool, moments: Floats) -> float:
-        """One test, allowing for the SNP's simpler effects, its own spread, and the far tail."""
-        share, loadings = self._frequency / self._response.n, self._loadings[:, span]
-        if refit:
-            columns = tensor_columns(snp[None], self._basis[:, : span.start])
-            columns = self._mix(columns) if self._mix else columns
-            ridge = np.append(self._null.ridge, 1e-6 * self._null.weights @ columns**2)
-            start = np.append(self._null.coef, np.zeros(span.start))
-            fit = fit_glm(self._response, np.hstack([self._base, columns]), ridge, start, tol=1e-9)
-            loadings = self._loadings_of(fit.score, self._basis[:, span])
-        squares = self._residual(snp[:, None])[:, 0] ** 2
-        scores = (
-            (self._frequency * snp) @ loadings / np.sqrt(self._frequency @ squares / self._spare)
-        )
+    def _describe(self, values: Floats, moments: Floats) -> _Snp:
+        share = self._frequency / self._response.n
+        squares = self._residual(values[:, None])[:, 0] ** 2
         # Ancestry, or an exposure's link with age, makes the SNP vary more in some rows.
         excess = squares / (share @ squares) - 1
         unexplained = self._residual(excess[:, None])[:, 0]
         trend = excess - unexplained
         chance = 2 * self._axes.shape[1] * (share @ unexplained**2) / self._spare
         trend *= max(0.0, 1 - chance / max(share @ trend**2, 1e-300))
-        test = self._test(loadings * np.sqrt(np.maximum(1 + trend, 0.1))[:, None])
+        sd = np.sqrt(self._frequency @ squares / self._spare)
+        return _Snp(values, moments, sd, np.sqrt(np.maximum(1 + trend, 0.1)))
+
+    def _closer(self, snp: _Snp, span: slice, refit: bool) -> float:
+        """One test, allowing for the SNP's simpler effects, its own spread, and the far tail."""
+        share, loadings = self._frequency / self._response.n, self._loadings[:, span]
+        if refit:
+            columns = tensor_columns(snp.values[None], self._basis[:, : span.start])
+            columns = self._mix(columns) if self._mix else columns
+            ridge = np.append(self._null.ridge, 1e-6 * self._null.weights @ columns**2)
+            start = np.append(self._null.coef, np.zeros(span.start))
+            fit = fit_glm(self._response, np.hstack([self._base, columns]), ridge, start, tol=1e-9)
+            loadings = self._loadings_of(fit.score, self._basis[:, span])
+        scores = (self._frequency * snp.values) @ loadings / snp.sd
+        test = self._test(loadings * snp.spread[:, None])
         assert test is not None
         scores = scores @ test.standardize
-        pvalue = float(test.tail.by_moments(scores @ scores, moments))
+        pvalue = float(test.tail.by_moments(scores @ scores, snp.moments))
         if pvalue >= _CLOSER:
             return pvalue
-        return max(pvalue, test.tail.by_saddlepoint(scores, snp, share))
+        return max(pvalue, test.tail.by_saddlepoint(scores, snp.values, share))
 
     def _residual(self, columns: Floats) -> Floats:
         return columns - self._axes @ (self._axes.T @ (columns * self._frequency[:, None]))
@@ -131,7 +148,7 @@ class Scanner:
     def _loadings_of(self, score: Floats, basis: Floats) -> Floats:
         """What one person's genotype is multiplied with, the covariates taken out of it."""
         residuals = (self._mix.transposed(score) if self._mix else score) / self._frequency
-        return self._residual(basis * residuals[:, None])
+        return np.asfortranarray(self._residual(basis * residuals[:, None]))
 
     def _test(self, loadings: Floats) -> _Test | None:
         if not loadings.size:

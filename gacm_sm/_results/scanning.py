@@ -21,7 +21,7 @@ def scan(prepared: Prepared, progress: bool) -> pd.DataFrame:
     problem = procedure.problem(noise)
     moments, parts = snps.moments, []
     with progress_bar(progress, "Scanning", "SNPs", snps.p) as bar:
-        for part in snps.each(Scanner(workspace, problem)):
+        for part in snps.each(Scanner(workspace, problem), prepared.screening.explained):
             parts.append(part)
             bar.update(len(part))
     pvalues, carriers = np.hsplit(np.vstack(parts), [len(TESTS)])
