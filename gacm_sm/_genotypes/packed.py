@@ -175,7 +175,8 @@ def _map(bed: BedSource, rows: Ints) -> _Buffer:
 
 def _pack(source: Source) -> Calls | None:
     n, p = source.shape
-    data, top = np.zeros((p, (n + 3) // 4), dtype=np.uint8), np.empty(p)
+    # The kernels read whole words, so no SNP is shorter than one.
+    data, top = np.zeros((p, max((n + 3) // 4, 8)), dtype=np.uint8), np.empty(p)
     with progress_bar(True, "Packing genotypes", "SNPs", p) as bar:
         for block in column_blocks(n, p):
             values = np.ascontiguousarray(source.read(np.arange(n), block).T)

@@ -94,6 +94,8 @@ def _keep(parcel: _Parcel) -> _Parcel:
 
 
 def _run(job: _Parcel, *task: Any) -> Any:
+    # A worker inside the caller's process may have inherited the client.
+    _client.set(None)
     # Dask already runs a task on each core.
     with blas_threads(1, 0):
         return job.value(*(part.value if isinstance(part, _Parcel) else part for part in task))
