@@ -11,7 +11,7 @@ from gacm_sm._typing import Floats, Ints
 
 # The curvature is kept until the weights have changed by this much, or a step with it has left
 # more than this share of the gap.
-_DRIFT, _SLOW = 0.1, 0.3
+_DRIFT, _SLOW = 0.02, 0.3
 
 
 def violations(gradient: Floats, coef: Floats, thresholds: Floats) -> Floats:

@@ -156,7 +156,8 @@ class Standardized:
         if self._calls is None:
             return np.concatenate([np.ptp(x[:, people], axis=1) > 0 for _, x in self.blocks()])
         snps = np.arange(self.p)
-        seen = np.where(self._calls.tally(1.0 * people, snps)[0] > 0, self._levels(snps), np.nan)
+        counts = self._calls.tally(people.astype(np.float64), snps)[0]
+        seen = np.where(counts > 0, self._levels(snps), np.nan)
         return np.fmax.reduce(seen, axis=1) > np.fmin.reduce(seen, axis=1)
 
     def carriers(self, snps: slice | Ints, values: Floats) -> Bools:

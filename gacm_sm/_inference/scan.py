@@ -107,7 +107,7 @@ class Scanner:
         closer = (pvalues < _CLOSER) | refit
         for j in np.flatnonzero(closer.any(axis=1)):
             snp = self._describe(snps.take(among[[j]])[0], moments[:, j])
-            for k in np.flatnonzero(closer[j]):
+            for k in np.flatnonzero(closer[j]).tolist():
                 pvalues[j, k] = self._closer(snp, self._spans[k], refit[j, k])
         return np.column_stack([pvalues, carriers])
 

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, models, register_model
+from numba import extending, types
 
 BYTES = 64
+# A definition takes numba's typing context first, and calls do not: its signature would mislead.
+intrinsic: Callable[..., Callable[..., Any]] = extending.intrinsic
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -29,8 +30,8 @@ class _Vector(types.Type):
         super().__init__(f"vector({dtype})")
 
 
-@register_model(_Vector)
-class _Model(models.PrimitiveModel):
+@extending.register_model(_Vector)
+class _Model(extending.models.PrimitiveModel):
     def __init__(self, manager: Any, vector: _Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
         lanes = 8 * BYTES // vector.dtype.bitwidth

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from studies import make, model, write_bed
 
 import gacm_sm as gs
-from gacm_sm._genotypes import standardized
+from gacm_sm._genotypes import source, standardized
 
 
 def test_bed_holds_counts_of_a1_and_text_ids(tmp_path):
@@ -70,8 +70,8 @@ def test_streamed_blocks_give_the_fit_of_resident_ones(monkeypatch, tmp_path):
     data, snps = make(p=300)
     snps.iloc[::7, ::3] = np.nan
     resident = model(data, snps).fit()
-    monkeypatch.setattr(standardized, "_RESIDENT_DOUBLES", 0)
-    monkeypatch.setattr(standardized, "_BLOCK_DOUBLES", 300 * 70)
+    monkeypatch.setattr(standardized, "_RESIDENT_BYTES", 0)
+    monkeypatch.setattr(source, "_BLOCK_DOUBLES", 300 * 70)
     streamed = model(data, write_bed(tmp_path, snps)).fit()
     assert streamed.selected == resident.selected == ["rs1", "rs4"]
     assert_allclose(streamed.params, resident.params, atol=1e-8)
