@@ -51,25 +51,22 @@ class WorkingSet:
         while True:
             score, weights = self.response.working(at.eta)
             gradient, free = self.blocks.gradient(score), self.base.T @ score
-            misses = violations(gradient, at.coef, self.thresholds)
-            gap = max(np.abs(free - self.ridge * at.base).max() / self.thresholds.min(), *misses)
+            gap = np.abs(free - self.ridge * at.base).max() / self.thresholds.min()
+            gap = max(gap, violations(gradient, at.coef, self.thresholds).max())
             if gap <= tol or used >= budget:
                 return at, float(gap), used
             drift = np.inf if self.curvature is None else self.curvature.drift(weights)
             if self.curvature is None or drift > (0.0 if gap > _SLOW * previous else _DRIFT):
                 self.curvature, drift = Curvature(self.base, self.ridge, weights), 0.0
-            # A SNP at zero that has no cause to move is left out of this step.
-            live = np.flatnonzero(at.coef.any(axis=1) | (misses >= misses.max()) | (misses > 0))
-            blocks, q = self.blocks.part(live), len(free)
             # Far from the optimum the quadratic is a poor model, and not worth solving well.
             aim = max(tol / 2, min(gap, 1.0) / (1000 if linear else 30))
             state, sweeps = self.curvature.descend(
-                blocks, self.names[live], self.thresholds[live], np.append(at.base, at.coef[live]),
-                np.append(free, gradient[live]), aim, budget - used,
+                self.blocks, self.names, self.thresholds, np.append(at.base, at.coef),
+                np.append(free, gradient), aim, budget - used,
             )  # fmt: skip
-            used, previous, coef = used + sweeps, gap, np.zeros_like(at.coef)
-            coef[live] = state[q:].reshape(len(live), -1)
-            proposal = Iterate(state[:q], coef, self.base @ state[:q] + blocks.product(coef[live]))
+            used, previous = used + sweeps, gap
+            base, coef = state[: len(free)], state[len(free) :].reshape(at.coef.shape)
+            proposal = Iterate(base, coef, self.base @ base + self.blocks.product(coef))
             accepted = self._backtrack(at, proposal, score)
             if accepted is None and not drift:
                 return at, float(gap), used
