@@ -13,16 +13,18 @@ if TYPE_CHECKING:
     from gacm_sm._genotypes.files import read_genotypes
     from gacm_sm._model import GACM
     from gacm_sm._results.results import GACMResults
+    from gacm_sm._sharing.loading import load_model
     from gacm_sm._tables.reader import read_table
 
 __version__ = "0.1.0"
-__all__ = ["GACM", "GACMResults", "Genotypes", "datasets", "read_genotypes", "read_table"]
+__all__ = ["GACM", "GACMResults", "Genotypes", "datasets", "load_model", "read_genotypes", "read_table"]
 
 # Importing statsmodels takes seconds, which `gacm --help` should not pay.
 _HOMES = {
     "GACM": "_model",
     "GACMResults": "_results.results",
     "Genotypes": "_genotypes.container",
+    "load_model": "_sharing.loading",
     "read_genotypes": "_genotypes.files",
     "read_table": "_tables.reader",
 }

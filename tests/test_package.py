@@ -13,18 +13,24 @@ from gacm_sm import _runtime
 ROOT = Path(gs.__file__).parent
 LAYERS = [
     "_typing", "_messages", "_runtime", "_tables", "_genotypes", "_design", "_fitting",
-    "_inference", "_bayes", "_plots", "_results", "_model", "datasets", "_cli",
+    "_inference", "_bayes", "_plots", "_sharing", "_results", "_sharing.loading", "_model",
+    "datasets", "_cli",
 ]  # fmt: skip
+
+
+def place(module):
+    """Results write through _sharing, and the model that it loads predicts through theirs."""
+    return LAYERS.index(module if module in LAYERS else module.split(".")[0])
 
 
 def test_imports_point_one_way():
     for path in ROOT.rglob("*.py"):
-        layer = path.relative_to(ROOT).parts[0].removesuffix(".py")
-        if layer in ("__init__", "__main__"):
+        module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        if module in ("__init__", "__main__"):
             continue
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("gacm_sm."):
-                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), path
+                assert place(node.module.removeprefix("gacm_sm.")) <= place(module), path
 
 
 def test_importing_the_package_is_light():

@@ -2,7 +2,6 @@
 
 import os
 import pickle
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,23 @@ from gacm_sm._results.fitted import Fitted
 from gacm_sm._results.new_data import new_rows
 from gacm_sm._results.plotting import Plots
 from gacm_sm._results.prediction import Prediction, checked_means, normal_quantile
+from gacm_sm._sharing.export import portable_json
+from gacm_sm._sharing.writing import write_whole
+
+
+def predict_rows(
+    estimates: Estimates,
+    fitted: Fitted | None,
+    data: Any,
+    snps: Any,
+    per_row: dict[str, Any],
+    which: str,
+) -> Prediction:
+    """What ``get_prediction`` gives, for results and for a portable model alike."""
+    rows = new_rows(estimates, fitted, data, snps, per_row)
+    eta = rows.spread(rows.design @ estimates.params + rows.offset)
+    se = rows.spread(estimates.standard_errors(rows.design))
+    return Prediction(estimates.family, eta, se, rows.index, which == "linear")
 
 
 def _per_person(name: str, doc: str) -> property:
@@ -175,10 +191,7 @@ class Results(Plots, LikelihoodModelResults):
         """
         check_choice("which", which, ["mean", "linear"])
         per_row = {"offset": offset, "exposure": exposure}
-        rows = new_rows(self._estimates, self._fitted, data, snps, per_row)
-        eta = rows.spread(rows.design @ self._estimates.params + rows.offset)
-        se = rows.spread(self._estimates.standard_errors(rows.design))
-        return Prediction(self.family, eta, se, rows.index, which == "linear")
+        return predict_rows(self._estimates, self._fitted, data, snps, per_row, which)
 
     def remove_data(self) -> None:
         """Forget everything that has a row per person, the genotypes included.
@@ -207,10 +220,38 @@ class Results(Plots, LikelihoodModelResults):
         content = pickle.dumps(saved, protocol=5)
         if hasattr(fname, "write"):
             fname.write(content)
-            return
-        partial = Path(f"{os.fspath(fname)}.{os.getpid()}.part")
-        try:
-            partial.write_bytes(content)
-            partial.replace(fname)
-        finally:
-            partial.unlink(missing_ok=True)
+        else:
+            write_whole(fname, content)
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write a portable model: JSON that :func:`load_model` and ``gacm predict`` read.
+
+        It names nobody, has no row of the data, and opens in every later release.
+
+        Parameters
+        ----------
+        path : str or path
+            Where to write. An existing file is replaced only once the new one is whole.
+
+        Raises
+        ------
+        ValueError
+            If the formula calls a function that the format lacks, or a term singles out a person.
+        """
+        write_whole(path, portable_json(self))
+
+    def report(self, path: str | os.PathLike[str], *, alpha: float = 0.05, **band: Any) -> None:
+        """Write one self-contained HTML file: findings, plots, checks and a methods paragraph.
+
+        Parameters
+        ----------
+        path : str or path
+            Where to write. An existing file is replaced only once the new one is whole.
+        alpha : float
+            One minus the level of the intervals and bands.
+        **band
+            Other options of :meth:`scb`, such as ``seed`` and ``n_boot``.
+        """
+        from gacm_sm._sharing.report import report_html
+
+        write_whole(path, report_html(self, alpha, band))

@@ -3,13 +3,14 @@
 import csv
 import html
 import io
-import re
 import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
+
+from gacm_sm._sharing.writing import inert
 
 _WIDTH = 78
 _LATEX = {
@@ -93,15 +94,9 @@ class GACMSummary(Summary):
             rows += [[grid.title], *([grid.headers] if grid.headers else []), *grid.rows, []]
         rows += [[note] for note in self._notes]
         text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows([map(_inert, row) for row in rows])
+        csv.writer(text, lineterminator="\n").writerows([map(inert, row) for row in rows])
         return text.getvalue()
 
 
 def _latex(text: str) -> str:
     return "".join(_LATEX.get(character, character) for character in text)
-
-
-def _inert(cell: str) -> str:
-    """A spreadsheet runs a cell that starts like a formula, unless a quote goes first."""
-    number = re.fullmatch(r"-?\d[\d,]*(\.\d*)?(e[-+]\d+)?|-", cell)
-    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) and not number else cell

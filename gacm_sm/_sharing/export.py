@@ -1,0 +1,92 @@
+"""Write a portable model, once it is known to name nobody and to give the fit's own design."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from gacm_sm import __version__
+from gacm_sm._messages import listing, warn
+from gacm_sm._sharing import schema
+from gacm_sm._sharing.families import describe_family
+from gacm_sm._sharing.privacy import all_terms, personal_terms, singles_out
+
+
+def portable_json(results: Any) -> bytes:
+    """The whole file."""
+    estimates, fitted = results._estimates, results._fitted
+    design = schema.write_design(estimates.layout, estimates.bases)
+    if fitted is None:
+        _warn_unchecked(estimates.layout)
+    else:
+        _refuse_personal(estimates, fitted)
+        _refuse_changed(estimates, fitted, design)
+    document = {
+        "format": schema.FORMAT,
+        "version": schema.VERSION,
+        "written_by": f"gacm_sm {__version__}",
+        "family": describe_family(estimates.family),
+        "event": estimates.event,
+        "converged": bool(estimates.converged),
+        "sources": estimates.sources,
+        "design": design,
+        "n_snps": int(estimates.n_snps),
+        "snps": schema.write_snps(estimates.variants),
+        "params": estimates.params.tolist(),
+        "cov": estimates.cov.tolist(),
+    }
+    if hasattr(results, "_posterior"):
+        document["posterior"] = _write_posterior(results._posterior)
+    # A line for each field: short enough to look through before it is sent.
+    fields = (
+        f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
+        for key, value in document.items()
+    )
+    return ("{\n" + ",\n".join(fields) + "\n}\n").encode()
+
+
+def _write_posterior(posterior: Any) -> dict[str, Any]:
+    draws = posterior.draws
+    return {
+        "snps": schema.write_snps(posterior.visited),
+        "base": draws.base.tolist(),
+        "draw": draws.draw.tolist(),
+        "column": draws.snp.tolist(),
+        "coef": draws.coef.tolist(),
+    }
+
+
+def _refuse_personal(estimates: Any, fitted: Any) -> None:
+    sample = fitted.prepared.sample
+    found = personal_terms(estimates.layout, sample)
+    for name, values in zip(estimates.selected, fitted.snps, strict=True):
+        # A missing call holds the mean, and is nobody's genotype.
+        called = np.where(values == estimates.variants.at[name, "mean"], np.median(values), values)
+        found += [name] * singles_out(called, sample)
+    if found:
+        raise ValueError(
+            f"A portable model holds nothing of any one person, but {listing(found)} names a "
+            "person, or has a value that only one person has. Merge rare categories, or leave "
+            "out that term or person, and fit again."
+        )
+
+
+def _refuse_changed(estimates: Any, fitted: Any, design: dict[str, Any]) -> None:
+    layout, bases = schema.read_design(json.loads(json.dumps(design)))
+    sample, none = fitted.prepared.sample, fitted.snps[:0]
+    before = estimates.layout.design(fitted.prepared.workspace.columns, estimates.bases, none)
+    after = layout.design(layout.columns(sample.variables, len(before)), bases, none)
+    if after.shape != before.shape or (abs(after - before) > 1e-9 * abs(before).max(axis=0)).any():
+        raise ValueError(
+            "The portable form of this formula would not give the fit's own values. Compute its "
+            "transformed terms as columns of the data, and fit again."
+        )
+
+
+def _warn_unchecked(layout: Any) -> None:
+    factors = [factor for terms in all_terms(layout) for factor in terms.factors.items()]
+    if unchecked := [text for text, about in factors if about["type"] == "categorical"]:
+        warn(
+            f"After remove_data() it cannot be checked that no category of {listing(unchecked)} "
+            "is one person's alone. Check that yourself, or export before remove_data()."
+        )

@@ -1,0 +1,53 @@
+"""Files that appear whole or not at all, and tables that a spreadsheet will not run."""
+
+import os
+import re
+import secrets
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+
+def write_whole(path: str | os.PathLike[str], content: bytes) -> None:
+    """An existing file is replaced only once the new one is on the disk."""
+    target = Path(path).expanduser()
+    partial = target.parent / partial_name()
+    try:
+        with partial.open("xb") as file:
+            file.write(content)
+            file.flush()
+            # A network disk may not report that it is full until now.
+            os.fsync(file.fileno())
+        partial.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(target)) from None
+    finally:
+        if partial.exists():
+            partial.unlink()
+
+
+def partial_name() -> str:
+    """A hidden name for something still being written."""
+    return f".gacm-{secrets.token_hex(4)}.part"
+
+
+def inert(cell: Any) -> Any:
+    """A spreadsheet runs a cell that starts like a formula, unless a quote goes first."""
+    if not isinstance(cell, str) or not cell.lstrip().startswith(("=", "+", "-", "@")):
+        return cell
+    return cell if re.fullmatch(r"-\d[\d,]*(\.\d*)?(e[-+]\d+)?|-", cell) else f"'{cell}"
+
+
+def as_tsv(table: pd.DataFrame) -> tuple[str, int]:
+    """The table without its index, and how many cells got a quote in front."""
+    safe, quoted = table.copy(), 0
+    for name in table.columns:
+        if table[name].dtype.kind == "O":
+            cells = [inert(cell) for cell in table[name]]
+            quoted += sum(isinstance(a, str) and a != inert(a) for a in table[name])
+            safe[name] = pd.Series(cells, index=table.index, dtype=object)
+    text = safe.rename(columns=inert).to_csv(
+        sep="\t", index=False, na_rep="NA", float_format="%.10g", lineterminator="\n"
+    )
+    return text, quoted
