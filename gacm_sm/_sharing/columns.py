@@ -56,7 +56,7 @@ class _Factor:
         return values
 
     def _places(self, values: list[Any]) -> list[int]:
-        """By value, or else by spelling: the code 2 may be a number in one file, text in another."""
+        """By value, else by spelling: the code 2 may be a number in one file, text in another."""
         known: dict[Any, int] = {text: k for k, text in enumerate(as_ids(self._levels))}
         known |= {level: k for k, level in enumerate(self._levels)}
         keys = [v if v in known else text for v, text in zip(values, as_ids(values), strict=True)]

@@ -1,0 +1,105 @@
+"""``gacm fit``."""
+
+import argparse
+from typing import Any
+
+import pandas as pd
+
+from gacm_sm._cli.log import Log
+from gacm_sm._cli.output import Output
+from gacm_sm._cli.study import Study, build_study, given
+from gacm_sm._messages import warn
+from gacm_sm._runtime import blas_threads
+
+_FILES = (
+    "report.html", "selected.tsv", "curves.tsv", "pip.tsv", "proxies.tsv", "dropped.tsv",
+    "influential.tsv", "pcs.tsv", "model.json", "fit.log",
+)  # fmt: skip
+_SELECTION = ("method", "criterion", "max_selected", "split")
+_BAYESIAN = ("draws", "chains", "expected_snps")
+_CURVE_COLUMNS = ["snp", "env", "kind", "x", "estimate", "se", "lower", "upper"]
+
+
+def run(options: argparse.Namespace, log: Log) -> str:
+    _refuse_idle_flags(options)
+    with (
+        Output(options.out, _FILES, options.overwrite) as out,
+        blas_threads(options.threads, 2**62),
+    ):
+        study = build_study(options, log)
+        log.step(f"Fitting, with the seed {options.seed}")
+        res, band = _fit(study, options), _band_options(options)
+        out.table("selected.tsv", res.effects.loc[res.selected].rename_axis("snp").reset_index())
+        log.step("Computing the bands")
+        out.table("curves.tsv", _curves(res, band))
+        for name, table in _details(res, study, options.bayes).items():
+            out.table(name, table)
+        try:
+            res.export(out.path("model.json"))
+        except ValueError as reason:
+            warn(f"Wrote no model.json, so gacm predict cannot use this fit. {reason}")
+        log.step("Drawing the report")
+        res.report(out.path("report.html"), **band)
+        text = f"{res.summary()}\n\n{out.written('fit.log')}"
+        out.write("fit.log", log.text(text))
+    return text
+
+
+def _refuse_idle_flags(options: argparse.Namespace) -> None:
+    """A flag that would change nothing is a misunderstanding."""
+    clashes = {
+        "with --bayes": (*_SELECTION, "force", "n_boot") if options.bayes else (),
+        "without --bayes": () if options.bayes else _BAYESIAN,
+        "with --selected": (*_SELECTION, "expected_snps") if options.selected else (),
+    }
+    for when, names in clashes.items():
+        for name in given(options, *names):
+            raise ValueError(f"--{name.replace('_', '-')} has no meaning {when}. Leave it out.")
+    if 0 < (options.n_boot or 0) < 10:
+        raise ValueError("--n-boot must be at least 10, or 0 for asymptotic bands.")
+
+
+def _fit(study: Study, options: argparse.Namespace) -> Any:
+    model: Any = study.model
+    shared = given(options, "selected", "variance", "seed")
+    if not options.bayes:
+        return model.fit(n_jobs=options.threads, **shared, **given(options, "force", *_SELECTION))
+    prior, schedule = given(options, "expected_snps"), given(options, "draws", "chains")
+    return model.fit_bayes(prior=prior or None, n_jobs=options.threads or 1, **schedule, **shared)
+
+
+def _band_options(options: argparse.Namespace) -> dict[str, Any]:
+    if options.bayes:
+        return {}
+    if options.n_boot == 0:
+        return {"method": "asymptotic"}
+    return {"n_jobs": options.threads} | given(options, "n_boot", "seed")
+
+
+def _curves(res: Any, band: dict[str, Any]) -> pd.DataFrame:
+    """Each SNP's whole effect, which the report plots, and its centred curve."""
+    envs = res.model.env_names
+    if not envs or not res.selected:
+        return pd.DataFrame(columns=_CURVE_COLUMNS)
+    parts = [
+        res.scb(res.selected, envs, total=kind == "total", **band).assign(kind=kind)
+        for kind in ("total", "centred")
+    ]
+    return pd.concat(parts)[_CURVE_COLUMNS]
+
+
+def _details(res: Any, study: Study, bayesian: bool) -> dict[str, pd.DataFrame]:
+    tables = {"dropped.tsv": study.snps.dropped}
+    if study.pcs is not None:
+        tables["pcs.tsv"] = study.pcs
+    if bayesian:
+        sets = {snp: k for k, members in enumerate(res.credible_sets(), 1) for snp in members}
+        table = study.snps.variants[["chrom", "pos"]].assign(pip=res.pip, fdr=res.fdr)
+        table["credible_set"] = pd.Series(sets, dtype="Int64")
+        return tables | {"pip.tsv": table.reset_index()}
+    unusable = res.selection.dropped.rename(columns={"snp": "name"}).assign(kind="snp")
+    parts = [table for table in (study.snps.dropped, unusable) if len(table)] or [unusable]
+    tables["dropped.tsv"] = pd.concat(parts).reindex(columns=study.snps.dropped.columns)
+    influential = res.diagnostics().influential
+    tables["influential.tsv"] = study.people.loc[influential.index].join(influential, rsuffix="_")
+    return tables | {"proxies.tsv": res.selection.proxies()}

@@ -1,0 +1,117 @@
+"""From flags to the tables, genotypes and kinship matrix that they name."""
+
+import argparse
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gacm_sm._cli.log import Log
+from gacm_sm._genotypes.container import Genotypes
+from gacm_sm._genotypes.files import read_genotypes
+from gacm_sm._messages import counted, warn
+from gacm_sm._tables import plink_codes
+from gacm_sm._tables.lists import read_people
+from gacm_sm._tables.reader import read_table
+
+_TABLES = {"phenotypes": "pheno", "covariates": "covar"}
+_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+def read_tables(options: argparse.Namespace, log: Log) -> dict[str, pd.DataFrame]:
+    """Nothing is recoded from 1/2 here: a covariate must read alike in a fit and a prediction."""
+    tables: dict[str, pd.DataFrame] = {}
+    for place, (name, flag) in enumerate(_TABLES.items()):
+        if (path := getattr(options, flag)) is None:
+            continue
+        log.step(f"Reading {path}")
+        how, column = _reading_options(options, place), options.id
+        if column is not None and tables:
+            # The second table may call its IDs something else.
+            with warnings.catch_warnings(action="ignore"):
+                column = column if column in read_table(path, **how) else None
+        table = tables[name] = read_table(path, id=column, **how)
+        log.note(f"{counted(len(table), 'row')}, {counted(table.shape[1], 'column')}")
+    return tables
+
+
+def recode_outcome(options: argparse.Namespace, tables: dict[str, pd.DataFrame], name: str) -> None:
+    """A binomial outcome of 1 and 2 becomes 0 and 1, in place."""
+    for role, table in tables.items():
+        if name not in table or table[name].dtype.kind not in "iuf" or options.plink_codes == "no":
+            continue
+        path, seen = Path(getattr(options, _TABLES[role])), set(table[name].dropna())
+        if 2 not in seen or not seen <= {0, 1, 2}:
+            continue
+        if 0 in seen and not (options.plink_codes or plink_codes.is_plink_style(path, list(table))):
+            raise ValueError(
+                f"The outcome {name!r} of {path} holds 0, 1 and 2. If 0 means missing, 1 a control "
+                "and 2 a case, pass --plink-codes yes; otherwise recode it as 0/1."
+            )
+        for note in plink_codes.recode_case_control(path, table, [name]):
+            table.attrs["notes"].append(note)
+            warn(note)
+
+
+def open_genotypes(options: argparse.Namespace, log: Log) -> Genotypes:
+    """The chosen people and SNPs."""
+    paths = list(options.genotypes or options.vcf or options.bgen or [])
+    for prefixes, ending in ((options.bfile, ".bed"), (options.pfile, ".pgen")):
+        paths += [prefix.removesuffix(ending) + ending for prefix in prefixes or []]
+    log.step(f"Reading {', '.join(paths)}")
+    choice = {key: getattr(options, key) for key in ("keep", "remove", "extract", "exclude")}
+    snps = read_genotypes(
+        paths,
+        region=options.region,
+        dosages=not options.hard_calls,
+        sample_file=options.sample,
+        **choice,
+    )
+    log.note(sizes(snps))
+    return snps
+
+
+def sizes(snps: Genotypes) -> str:
+    return f"{counted(len(snps), 'sample')}, {counted(snps.shape[1], 'SNP')}"
+
+
+def read_kinship(given: str | None) -> pd.DataFrame | str | None:
+    """A square matrix of plain numbers, labelled from the file of IDs beside it."""
+    if given is None or given == "auto":
+        return given
+    path = Path(given).expanduser()
+    remedy = "Give --kinship the .rel file of plink2 --make-rel square, or 'auto'."
+    for needed in (path, Path(f"{path}.id")):
+        if not needed.is_file():
+            raise FileNotFoundError(f"There is no file {needed}. {remedy}")
+    ids = read_people(f"{path}.id", "kinship").individual
+    try:
+        matrix = np.loadtxt(path, ndmin=2)
+    except ValueError:
+        raise ValueError(f"{path} is not a square table of numbers alone. {remedy}") from None
+    if matrix.shape != (len(ids), len(ids)):
+        raise ValueError(
+            f"{path} is {len(matrix):,} by {matrix.shape[1]:,}, but {path}.id lists "
+            f"{counted(len(ids), 'sample')}. {remedy}"
+        )
+    return pd.DataFrame(matrix, ids, ids)
+
+
+def _reading_options(options: argparse.Namespace, place: int) -> dict[str, Any]:
+    how: dict[str, Any] = {}
+    for name in ("sep", "decimal", "encoding", "header", "sheet"):
+        values = getattr(options, name) or ["auto"]
+        if len(values) > 1 + bool(options.pheno and options.covar):
+            raise ValueError(f"--{name} takes one value, or one each for --pheno and --covar.")
+        if (value := values[min(place, len(values) - 1)]) != "auto":
+            how[name] = value
+    if "sep" in how:
+        how["sep"] = _SEPARATORS.get(how["sep"], how["sep"])
+    if "header" in how:
+        if not how["header"].isdecimal():
+            raise ValueError(f"--header takes a line's number, from 1, not {how['header']!r}.")
+        how["header"] = int(how["header"])
+    plink = options.plink_codes and options.plink_codes == "yes"
+    return how | {"na_values": options.na_values, "plink": plink, "case_control": []}

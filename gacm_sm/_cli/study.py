@@ -1,0 +1,149 @@
+"""From flags to a model: the steps that ``gacm fit`` and ``gacm scan`` share."""
+
+import argparse
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gacm_sm._cli import inputs
+from gacm_sm._cli.log import Log
+from gacm_sm._cli.wording import for_the_shell
+from gacm_sm._design import code
+from gacm_sm._design.formula import Formula, parse_formula
+from gacm_sm._design.variables import collect, column_of
+from gacm_sm._genotypes.container import Genotypes
+from gacm_sm._genotypes.joining import Joined, join_tables
+from gacm_sm._messages import counted, listing, warn
+from gacm_sm._model import GACM
+from gacm_sm._sharing.families import make_family
+from gacm_sm._tables.ids import is_id_name
+
+_SCOPE = {"np": np} | {name: getattr(np, name) for name in ("log", "log2", "log10", "exp", "sqrt")}
+_COLUMN_FLAGS = ("offset", "exposure", "var_weights", "groups")
+
+
+@dataclass(frozen=True)
+class Study:
+    """``people`` has the ID columns of the model's rows, and ``pcs`` those of all genotyped."""
+
+    model: GACM
+    snps: Genotypes
+    people: pd.DataFrame
+    pcs: pd.DataFrame | None
+
+
+def build_study(options: argparse.Namespace, log: Log) -> Study:
+    """Tables and the formula come first: their mistakes should not wait for a large VCF."""
+    if options.ld_window and options.ld is None:
+        raise ValueError("--ld-window goes with --ld. Give both, or neither.")
+    family, tables = _family(options), inputs.read_tables(options, log)
+    formula = _checked_formula(options, tables)
+    outcome = code.column_name(code.parse(formula.outcome[0]))
+    if options.family == "binomial" and outcome and len(formula.outcome) == 1:
+        inputs.recode_outcome(options, tables, outcome)
+    kinship = inputs.read_kinship(options.kinship)
+    snps = _controlled(inputs.open_genotypes(options, log), options, log)
+    joined = join_tables(snps, tables, options.id, allow_repeats=options.groups is not None)
+    data, text, pcs = joined.data, options.formula, None
+    notes = [*joined.notes, *_unused_covariates(options, tables, formula)]
+    if options.pcs:
+        log.step("Computing principal components")
+        pcs, data = _with_components(snps, joined, options.pcs)
+        text += "".join(f" + {name}" for name in pcs.columns[-options.pcs :])
+        notes.append(f"Adjusted for {counted(options.pcs, 'principal component')} of the SNPs.")
+    data.attrs["notes"] = [for_the_shell(note) for note in notes]
+    snps._notes = [for_the_shell(note) for note in snps._notes]
+
+    log.step(f"Preparing {text}")
+    columns = {name: getattr(options, name) for name in _COLUMN_FLAGS}
+    model = GACM.from_formula(
+        text, data, family, snps=snps, id=joined.id, kinship=kinship, adjust=options.adjust,
+        eval_env=_SCOPE, **columns,
+    )  # fmt: skip
+    if options.family is None and len(np.unique(model.endog)) == 2:
+        warn(
+            f"The outcome {' + '.join(formula.outcome)!r} has two values, and the family is "
+            "Gaussian by default. For odds ratios, pass --family binomial."
+        )
+    return Study(model, snps, id_columns(joined), pcs)
+
+
+def id_columns(joined: Joined) -> pd.DataFrame:
+    """What names each row's person in an output."""
+    names = [name for name in ("FID",) if name in joined.data and name != joined.id]
+    return joined.data[[*names, joined.id]]
+
+
+def given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """The flags that were set. The others keep the library's defaults."""
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
+
+
+def _family(options: argparse.Namespace) -> Any:
+    # statsmodels starts the negative binomial at alpha = 1, and the fit learns it from there.
+    entry = {"name": options.family or "gaussian", "alpha": 1.0}
+    try:
+        return make_family(entry | {"link": options.link and {"name": options.link}})
+    except ValueError:
+        raise ValueError(
+            f"The {entry['name']} family cannot have the {options.link} link. Leave --link out."
+        ) from None
+
+
+def _checked_formula(options: argparse.Namespace, tables: dict[str, pd.DataFrame]) -> Formula:
+    text = options.formula
+    names = pd.DataFrame(columns=list(dict.fromkeys(c for t in tables.values() for c in t)))
+    formula = parse_formula(text, names, _SCOPE, snps=[])[0]
+    if not re.search(r"gacm\s*\(\s*(snps\s*=\s*)?snps\s*[,)]", text):
+        raise ValueError(
+            "On the command line the term starts 'gacm(snps', where snps stands for all the "
+            "genotypes. To use only some of them, pass --extract."
+        )
+    collect([*formula.outcome, *formula.predictors], text, names, _SCOPE)
+    for column in given(options, *_COLUMN_FLAGS).values():
+        column_of(names, column)
+    return formula
+
+
+def _controlled(snps: Genotypes, options: argparse.Namespace, log: Log) -> Genotypes:
+    limits = given(options, "maf", "geno", "mind", "hwe", "ld", "ld_window")
+    if not limits:
+        return snps
+    if limits.get("ld_window", "").isdecimal():
+        limits["ld_window"] = int(limits["ld_window"])
+    log.step("Quality control")
+    snps = snps.qc(**limits)
+    log.note(inputs.sizes(snps))
+    return snps
+
+
+def _unused_covariates(
+    options: argparse.Namespace, tables: dict[str, pd.DataFrame], formula: Formula
+) -> list[str]:
+    """PLINK and regenie adjust for every column of the file, so their users expect it."""
+    used = {
+        name for piece in formula.outcome + formula.predictors for name in code.values_in(piece)
+    }
+    used |= set(given(options, "id", *_COLUMN_FLAGS).values())
+    columns = tables.get("covariates", [])
+    if not (unused := [name for name in columns if name not in used and not is_id_name(name)]):
+        return []
+    note = f"Not adjusted for {listing(unused)} of --covar. To adjust, add them to the formula."
+    warn(note)
+    return [note]
+
+
+def _with_components(snps: Genotypes, joined: Joined, k: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Named so that a prediction cannot take another study's PC1 for this one's."""
+    scores = snps.pca(k).add_prefix("study_").reset_index(drop=True)
+    if taken := [name for name in scores if name in joined.data]:
+        raise ValueError(f"The tables already have {listing(taken)}. Use those, without --pcs.")
+    ids = snps._ids
+    people = {"FID": ids.family} if ids.needs_family else {}
+    table = pd.concat([pd.DataFrame(people | {joined.id: ids.individual}), scores], axis=1)
+    keys = [*people, joined.id]
+    as_text = dict.fromkeys(keys, object)
+    return table, joined.data.astype(as_text).merge(table.astype(as_text), "left", keys)
