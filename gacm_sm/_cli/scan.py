@@ -31,7 +31,9 @@ def run(options: argparse.Namespace, log: Log) -> str:
         out.table("scan-dropped.tsv", study.snps.dropped)
         out.write("manhattan.png", as_png(lambda: plot_manhattan(scan)))
         out.write("qq.png", as_png(lambda: plot_qq(scan)))
-        text = f"{_summary(scan, len(study.model.endog))}\n\n{out.written('scan.log')}"
+        text = (
+            f"{_summary(scan, len(study.model._data().sample.rows))}\n\n{out.written('scan.log')}"
+        )
         out.write("scan.log", log.text(text))
     return text
 

@@ -63,7 +63,7 @@ def build_study(options: argparse.Namespace, log: Log) -> Study:
         text, data, family, snps=snps, id=joined.id, kinship=kinship, adjust=options.adjust,
         eval_env=_SCOPE, **columns,
     )  # fmt: skip
-    if options.family is None and len(np.unique(model.endog)) == 2:
+    if options.family is None and len(np.unique(model._data().sample.outcome.y)) == 2:
         warn(
             f"The outcome {' + '.join(formula.outcome)!r} has two values, and the family is "
             "Gaussian by default. For odds ratios, pass --family binomial."

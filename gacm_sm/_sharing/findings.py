@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from scipy import stats
 from statsmodels.genmod.families import links
@@ -64,11 +65,11 @@ def headline(results: Any, varying: dict[str, list[str]]) -> str:
         text = f"{len(selected):,} of {counted(total, 'SNP')} {verb} selected."
     if not selected or not results._estimates.layout.modifiers:
         return text
-    found = [f"{snp} with {' and '.join(varying[snp])}" for snp in selected if varying[snp]]
+    found = [f"{snp} (with {' and '.join(varying[snp])})" for snp in selected if varying[snp]]
     if not found:
         return f"{text} There is no clear evidence that an effect varies with a modifier."
-    more = f"; and {len(found) - 4} more" if len(found) > 4 else ""
-    return f"{text} There is evidence that the effect varies for {'; '.join(found[:4])}{more}."
+    more = f" and {len(found) - 4} more" if len(found) > 4 else ""
+    return f"{text} There is evidence that the effect varies for {', '.join(found[:4])}{more}."
 
 
 def doubts(results: Any, notes: list[str], checks: list[str]) -> list[str]:
@@ -103,10 +104,10 @@ def effect_table(results: Any, varying: dict[str, list[str]], alpha: float) -> T
                 "-" if pd.isna(snp["pos"]) else f"{snp['chrom']}:{snp['pos']}",
                 "-" if pd.isna(snp["counted"]) else str(snp["counted"]),
                 "-" if pd.isna(snp["frequency"]) else f"{snp['frequency']:.3f}",
-                f"{effect:.3g} ({low:.3g} to {high:.3g})",
-                *([f"{link.inverse(effect):.3g}"] if ratio else []),
+                f"{_figures(effect)} ({_figures(low)} to {_figures(high)})",
+                *([_figures(np.exp(effect))] if ratio else []),
                 f"{snp['pip']:.3f}" if bayesian else _p(snp["p_any_effect"]),
-                ", ".join(modifiers) or "-",
+                "\n".join(modifiers) or "-",
             ]
         )
     headers = [
@@ -132,8 +133,14 @@ def percent(alpha: float) -> str:
 def _cell(value: Any) -> str:
     if pd.isna(value):
         return "-"
-    return f"{value:.3g}" if isinstance(value, float) else str(value)
+    return _figures(value) if isinstance(value, float) else str(value)
+
+
+def _figures(value: float) -> str:
+    return f"{value:#.3g}".rstrip(".")
 
 
 def _p(value: float, equals: str = "") -> str:
-    return "< 1e-300" if value < 1e-300 else equals + _cell(float(f"{value:.2g}"))
+    return (
+        "< 1e-300" if value < 1e-300 else equals + format(value, ".3f" if value >= 0.001 else ".1e")
+    )

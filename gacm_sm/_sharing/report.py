@@ -115,7 +115,7 @@ def _selection(results: Any) -> list[Image | Table]:
         caption = "Left: SNPs enter as the penalty falls. Right: every set that was considered."
         parts.append(_image(caption, results.plot_selection))
     if len(proxies := results.selection.proxies()):
-        title = f"SNPs that the data may not tell from a selected one: the closest {_MOST_PROXIES}"
+        title = f"Proxies, which may stand for a selected SNP (up to {_MOST_PROXIES} each)"
         parts.append(from_frame(proxies.groupby("snp", sort=False).head(_MOST_PROXIES), title))
     return parts
 
