@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,17 @@ def read_tables(options: argparse.Namespace, log: Log) -> dict[str, pd.DataFrame
         table = tables[name] = read_table(path, id=column, **how)
         log.note(f"{counted(len(table), 'row')}, {counted(table.shape[1], 'column')}")
     return tables
+
+
+def refuse_other_case(wanted: list[str], offered: Collection[str]) -> None:
+    """Not matched without asking: t may be the time, and T testosterone."""
+    folded = {name.casefold(): name for name in offered}
+    for name in wanted:
+        if name not in offered and (near := folded.get(name.casefold())):
+            raise ValueError(
+                f"The tables have no column {name!r}, but have {near!r}. Upper and lower case "
+                "differ, so spell it the same way in both places."
+            )
 
 
 def recode_outcome(options: argparse.Namespace, tables: dict[str, pd.DataFrame], name: str) -> None:

@@ -62,6 +62,7 @@ def _needed_columns(model: PortableModel, offered: list[str]) -> list[str]:
                 f"Predict in Python, or fit again with a column as the {name}."
             )
         needs += [column] * (name != "id")
+    inputs.refuse_other_case(needs, offered)
     if absent := [name for name in needs if name not in offered]:
         remedy = (
             suggestion(absent[0], offered) or " Give a table that has them as --pheno or --covar."

@@ -102,10 +102,18 @@ def _checked_formula(options: argparse.Namespace, tables: dict[str, pd.DataFrame
             "On the command line the term starts 'gacm(snps', where snps stands for all the "
             "genotypes. To use only some of them, pass --extract."
         )
+    flagged = list(given(options, *_COLUMN_FLAGS).values())
+    used = [name for name in _names_in(formula) if name not in _SCOPE]
+    inputs.refuse_other_case([*used, *flagged], names.columns)
     collect([*formula.outcome, *formula.predictors], text, names, _SCOPE)
-    for column in given(options, *_COLUMN_FLAGS).values():
+    for column in flagged:
         column_of(names, column)
     return formula
+
+
+def _names_in(formula: Formula) -> list[str]:
+    pieces = [*formula.outcome, *formula.predictors]
+    return [name for piece in pieces for name in code.values_in(piece)]
 
 
 def _controlled(snps: Genotypes, options: argparse.Namespace, log: Log) -> Genotypes:
@@ -124,10 +132,7 @@ def _unused_covariates(
     options: argparse.Namespace, tables: dict[str, pd.DataFrame], formula: Formula
 ) -> list[str]:
     """PLINK and regenie adjust for every column of the file, so their users expect it."""
-    used = {
-        name for piece in formula.outcome + formula.predictors for name in code.values_in(piece)
-    }
-    used |= set(given(options, "id", *_COLUMN_FLAGS).values())
+    used = {*_names_in(formula), *given(options, "id", *_COLUMN_FLAGS).values()}
     columns = tables.get("covariates", [])
     if not (unused := [name for name in columns if name not in used and not is_id_name(name)]):
         return []

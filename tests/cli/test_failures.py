@@ -23,6 +23,7 @@ def contents():
         ({"pheno": "repeats.csv"}, "repeat the ID 'p0'"),
         ({"pheno": "three.csv", "family": "binomial"}, "pass --plink-codes yes"),
         ({"formula": "y ~ gacm(snps, env=[sexx])"}, "--pheno or --covar. Did you mean 'sex'?"),
+        ({"formula": "Y ~ gacm(snps)"}, "no column 'Y', but have 'y'. Upper and lower case"),
         ({"formula": "y ~ gacm([rs1, rs2])"}, "pass --extract"),
         ({"formula": "y ~ gacm(snps"}, "cannot be read"),
         ({"formula": "y ~ gacm(snps) + nothing(a)"}, "nothing"),
