@@ -5,7 +5,7 @@ import re
 
 _FLAGS = (
     "keep|remove|extract|exclude|region|id|na_values|sep|decimal|encoding|header|sheet|groups|"
-    "kinship|selected|force|split|max_selected|offset|exposure"
+    "kinship|selected|force|split|max_selected|offset|exposure|draws"
 )
 _PHRASES = {
     "plink=True": "--plink-codes yes",

@@ -30,7 +30,8 @@ class PlainTerms:
 
 class _Factor:
     def __init__(self, entry: Mapping[str, Any]) -> None:
-        self._code, self._levels = entry["code"], entry.get("levels")
+        self._code = entry["code"]
+        self._levels: Any = entry.get("levels")
         self._values = compile_expression(self._code)
         if self._levels is not None:
             self._contrast = np.array(entry["contrast"], dtype=float).reshape(len(self._levels), -1)

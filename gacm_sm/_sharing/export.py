@@ -3,13 +3,12 @@
 import json
 from typing import Any
 
-import numpy as np
-
 from gacm_sm import __version__
 from gacm_sm._messages import listing, warn
 from gacm_sm._sharing import schema
 from gacm_sm._sharing.families import describe_family
-from gacm_sm._sharing.privacy import all_terms, personal_terms, singles_out
+from gacm_sm._sharing.findings import is_bayesian
+from gacm_sm._sharing.privacy import all_terms, personal_snps, personal_terms
 
 
 def portable_json(results: Any) -> bytes:
@@ -19,7 +18,8 @@ def portable_json(results: Any) -> bytes:
     if fitted is None:
         _warn_unchecked(estimates.layout)
     else:
-        _refuse_personal(estimates, fitted)
+        held = results._posterior.visited if is_bayesian(results) else estimates.variants
+        _refuse_personal(estimates.layout, held, fitted.prepared)
         _refuse_changed(estimates, fitted, design)
     document = {
         "format": schema.FORMAT,
@@ -35,7 +35,7 @@ def portable_json(results: Any) -> bytes:
         "params": estimates.params.tolist(),
         "cov": estimates.cov.tolist(),
     }
-    if hasattr(results, "_posterior"):
+    if is_bayesian(results):
         document["posterior"] = _write_posterior(results._posterior)
     # A line for each field: short enough to look through before it is sent.
     fields = (
@@ -56,18 +56,17 @@ def _write_posterior(posterior: Any) -> dict[str, Any]:
     }
 
 
-def _refuse_personal(estimates: Any, fitted: Any) -> None:
-    sample = fitted.prepared.sample
-    found = personal_terms(estimates.layout, sample)
-    for name, values in zip(estimates.selected, fitted.snps, strict=True):
-        # A missing call holds the mean, and is nobody's genotype.
-        called = np.where(values == estimates.variants.at[name, "mean"], np.median(values), values)
-        found += [name] * singles_out(called, sample)
-    if found:
+def _refuse_personal(layout: Any, variants: Any, prepared: Any) -> None:
+    promise = "A portable model holds nothing of any one person, but"
+    if terms := personal_terms(layout, prepared.sample):
         raise ValueError(
-            f"A portable model holds nothing of any one person, but {listing(found)} names a "
-            "person, or has a value that only one person has. Merge rare categories, or leave "
-            "out that term or person, and fit again."
+            f"{promise} {listing(terms)} names a person, or has a value that only one person has. "
+            "Merge rare categories, or leave out that term or person, and fit again."
+        )
+    if snps := personal_snps(variants, prepared):
+        raise ValueError(
+            f"{promise} SNP {listing(snps)} has only one carrier. Leave out the rarest SNPs with "
+            "the maf filter, and fit again."
         )
 
 

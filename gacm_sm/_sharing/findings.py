@@ -13,7 +13,7 @@ from gacm_sm._messages import counted
 
 # The summary's notes that put a finding in doubt, which the report repeats at its top.
 _DOUBTS = re.compile(
-    r"Separation|Only |Selection stopped|Far more|.*(did not converge|not converged|too small)"
+    r"Separation|Only |Selection stopped|Far more|The chains|.*(did not converge|too small)"
 )
 
 

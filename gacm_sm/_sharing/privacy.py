@@ -48,7 +48,20 @@ def personal_terms(layout: Layout, sample: Any) -> list[str]:
 
 def singles_out(column: np.ndarray, sample: Any) -> bool:
     """Whether everyone but one person has the same value."""
-    return bool(_lone_values(pd.Series(column != np.median(column)), sample))
+    odd = np.flatnonzero(column != np.median(column))
+    people = sample.genotype_rows[sample.rows[odd]]
+    return bool(len(odd) and (people == people[0]).all() and (sample.frequency[odd] == 1).all())
+
+
+def personal_snps(variants: pd.DataFrame, prepared: Any) -> list[str]:
+    """The SNPs with one carrier, whose coefficients tell that person's outcome."""
+    found = []
+    for name, column, mean in variants[["column", "mean"]].itertuples():
+        (values,) = prepared.snps.raw(np.array([column]))
+        # A missing call holds the mean, and is nobody's genotype.
+        called = np.where(np.isclose(values, mean, atol=0), np.median(values), values)
+        found += [name] * singles_out(called, prepared.sample)
+    return found
 
 
 def _lone_values(values: pd.Series, sample: Any) -> set[Any]:

@@ -160,7 +160,7 @@ def test_a_term_about_one_person_is_refused(term, path):
 def test_a_snp_with_one_carrier_is_refused(path):
     data, snps = people(0)
     snps["rs4"] = np.select([data.index == 7, data.index < 3], [1, np.nan], 0)
-    with pytest.raises(ValueError, match="'rs4' names a person, or has a value"):
+    with pytest.raises(ValueError, match="'rs4' has only one carrier"):
         fit(data, snps, "y ~ gacm(snps)").export(path)
 
 
