@@ -53,8 +53,14 @@ def varies_with(results: Any, alpha: float) -> dict[str, list[str]]:
 def headline(results: Any, varying: dict[str, list[str]]) -> str:
     """The result in two sentences."""
     selected, total = results.selected, results._estimates.n_snps
+    sets = len(results.credible_sets()) if is_bayesian(results) else 0
     if was_given(results):
         text = f"The model holds {counted(len(selected), 'SNP')} of {total:,}, named in advance."
+    elif not selected and sets:
+        return (
+            f"No single SNP of {total:,} was selected, but there is a signal that SNPs in LD "
+            f"share: the table shows the most probable SNP of {counted(sets, 'credible set')}."
+        )
     elif not selected:
         return (
             f"None of the {counted(total, 'SNP')} was selected. That does not show that none has "
@@ -63,6 +69,8 @@ def headline(results: Any, varying: dict[str, list[str]]) -> str:
     else:
         verb = "was" if len(selected) == 1 else "were"
         text = f"{len(selected):,} of {counted(total, 'SNP')} {verb} selected."
+        if leads := [snp for snp in varying if snp not in selected]:
+            text += f" The table also has {', '.join(leads)}, each the lead of a credible set."
     if not selected or not results._estimates.layout.modifiers:
         return text
     found = [f"{snp} (with {' and '.join(varying[snp])})" for snp in selected if varying[snp]]

@@ -87,6 +87,8 @@ def _curves(
         return []
     level, sections = findings.percent(alpha), []
     for snp in sorted(varying, key=lambda snp: not varying[snp])[:_MOST_PLOTTED]:
+        if is_bayesian(results) and not _has_draws(results, snp):
+            continue
         caption = (
             f"The effect of one more counted allele, or unit, of {snp}, with a {level} band that "
             "holds for the whole curve. The other modifiers are averaged over the sample."
@@ -102,6 +104,15 @@ def _curves(
     caption = f"Centred, with {level} bands, for a person whose selected SNPs are all 0."
     main = _image(caption, results.plot_curves, None, alpha=alpha, **(band | {"total": False}))
     return [*sections, ("Main effects of the environments", [main])]
+
+
+def _has_draws(results: Any, snp: str) -> bool:
+    """The lead of a large credible set may be in too few draws to have a band."""
+    try:
+        results._posterior.holding([snp])
+    except ValueError:
+        return False
+    return True
 
 
 def _selection(results: Any) -> list[Image | Table]:
