@@ -7,9 +7,8 @@ import pandas as pd
 
 from gacm_sm._cli.log import Log
 from gacm_sm._cli.output import Output
-from gacm_sm._cli.study import Study, build_study, given
+from gacm_sm._cli.study import Study, build_study, given, thread_limit
 from gacm_sm._messages import warn
-from gacm_sm._runtime import blas_threads
 
 _FILES = (
     "report.html", "selected.tsv", "curves.tsv", "pip.tsv", "proxies.tsv", "dropped.tsv",
@@ -22,10 +21,7 @@ _CURVE_COLUMNS = ["snp", "env", "kind", "x", "estimate", "se", "lower", "upper"]
 
 def run(options: argparse.Namespace, log: Log) -> str:
     _refuse_idle_flags(options)
-    with (
-        Output(options.out, _FILES, options.overwrite) as out,
-        blas_threads(options.threads, 2**62),
-    ):
+    with Output(options.out, _FILES, options.overwrite) as out, thread_limit(options):
         study = build_study(options, log)
         log.step(f"Fitting, with the seed {options.seed}")
         res, band = _fit(study, options), _band_options(options)

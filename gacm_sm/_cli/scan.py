@@ -7,10 +7,9 @@ import pandas as pd
 
 from gacm_sm._cli.log import Log
 from gacm_sm._cli.output import Output
-from gacm_sm._cli.study import build_study
+from gacm_sm._cli.study import build_study, thread_limit
 from gacm_sm._messages import counted
 from gacm_sm._plots.scan import plot_manhattan, plot_qq
-from gacm_sm._runtime import blas_threads
 from gacm_sm._sharing.figures import as_png
 
 _FILES = ("scan.tsv", "manhattan.png", "qq.png", "scan-dropped.tsv", "scan.log")
@@ -18,10 +17,7 @@ _SHOWN = 10
 
 
 def run(options: argparse.Namespace, log: Log) -> str:
-    with (
-        Output(options.out, _FILES, options.overwrite) as out,
-        blas_threads(options.threads, 2**62),
-    ):
+    with Output(options.out, _FILES, options.overwrite) as out, thread_limit(options):
         study = build_study(options, log)
         log.step("Scanning")
         scan = study.model.scan(n_jobs=options.threads)

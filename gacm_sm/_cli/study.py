@@ -1,6 +1,7 @@
 """From flags to a model: the steps that ``gacm fit`` and ``gacm scan`` share."""
 
 import argparse
+import contextlib
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +19,7 @@ from gacm_sm._genotypes.container import Genotypes
 from gacm_sm._genotypes.joining import Joined, join_tables
 from gacm_sm._messages import counted, listing, warn
 from gacm_sm._model import GACM
+from gacm_sm._runtime import blas_threads
 from gacm_sm._sharing.families import make_family
 from gacm_sm._tables.ids import is_id_name
 
@@ -69,6 +71,11 @@ def build_study(options: argparse.Namespace, log: Log) -> Study:
             "Gaussian by default. For odds ratios, pass --family binomial."
         )
     return Study(model, snps, id_columns(joined), pcs)
+
+
+def thread_limit(options: argparse.Namespace) -> contextlib.AbstractContextManager[Any]:
+    """--threads binds every step. Without it, each chooses for itself."""
+    return blas_threads(options.threads, 0) if options.threads else contextlib.nullcontext()
 
 
 def id_columns(joined: Joined) -> pd.DataFrame:

@@ -69,6 +69,8 @@ def headline(results: Any, varying: dict[str, list[str]]) -> str:
     else:
         verb = "was" if len(selected) == 1 else "were"
         text = f"{len(selected):,} of {counted(total, 'SNP')} {verb} selected."
+        if not is_bayesian(results) and (forced := len(results.selection._forced)):
+            text += f" That count includes {forced:,} forced into the model."
         if leads := [snp for snp in varying if snp not in selected]:
             text += f" The table also has {', '.join(leads)}, each the lead of a credible set."
     if not selected or not results._estimates.layout.modifiers:

@@ -33,9 +33,12 @@ def methods_paragraph(results: Any, alpha: float, band: dict[str, Any]) -> str:
         f"{type(family.link).__name__.lower()} link, to {counted(results.nobs, 'observation')} "
         f"and {counted(estimates.n_snps, 'SNP')}, using gacm_sm {__version__}."
     ]
+    # An environment with few distinct values gets one column, a line.
+    pairs = zip(layout.environments, estimates.bases, strict=True)
+    curved = [env.name for env, basis in pairs if len(basis.scales) > 1]
     shapes = {
-        "as a spline in": [env.name for env in layout.environments],
-        "linearly with": [term.name for term in layout.linear],
+        "as a spline in": curved,
+        "linearly with": [name for name in layout.modifiers if name not in curved],
     }
     if ways := [f"{how} {_joined(names)}" for how, names in shapes.items() if names]:
         sentences.append(f"Each SNP's effect could vary {', and '.join(ways)}.")
@@ -60,6 +63,8 @@ def _relatives(results: Any) -> list[str]:
 def _two_steps(results: Any) -> list[str]:
     selection, figures, sentences = results.selection, results._estimates.statistics, []
     if (settings := selection._settings) is not None:
+        if least := settings.min_correlation:
+            sentences.append(f"SNPs correlated below {least:g} with the outcome were left out.")
         sentences.append(
             f"SNPs were selected by {_METHODS[settings.method]}, and the set was chosen by "
             f"{_CRITERIA[settings.criterion]}"

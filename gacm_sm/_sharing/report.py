@@ -148,7 +148,7 @@ def _checks(results: Any, checks: Any) -> list[Image | Table]:
     if is_bayesian(results) and len(poor := results.convergence[results.convergence.poor]):
         table = poor[["r_hat", "ess", "mcse"]].head(20).round({"ess": 0}).astype({"ess": "Int64"})
         table = table.assign(r_hat=table["r_hat"].map("{:.3f}".format))
-        title = f"Poorly sampled: {len(table)} of {len(poor):,} such quantities"
+        title = "Poorly sampled" + f" (the first {len(table)} of {len(poor):,})" * (len(poor) > 20)
         parts.append(from_frame(table.rename_axis("quantity").reset_index(), title))
     if results._fitted is not None:
         caption = "If the model is right, residuals follow the line and show no trend."
