@@ -44,7 +44,7 @@ def run(options: argparse.Namespace, log: Log) -> str:
         estimates = model._estimates
         event = "" if estimates.event is None else f" (the event is {estimates.event})"
         first = (
-            f"Predicted the mean of {' + '.join(estimates.layout.formula.outcome)}{event} for "
+            f"Predicted the mean of {estimates.layout.formula.outcome[0]}{event} for "
             f"{found['mean'].count():,} of {counted(len(found), 'row')}."
         )
         notes = [for_the_shell(note) for note in (*snps._notes, *joined.notes)]

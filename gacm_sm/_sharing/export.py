@@ -7,14 +7,14 @@ from gacm_sm import __version__
 from gacm_sm._messages import listing, warn
 from gacm_sm._sharing import schema
 from gacm_sm._sharing.families import describe_family
-from gacm_sm._sharing.findings import is_bayesian
+from gacm_sm._sharing.findings import is_bayesian, outcome_name
 from gacm_sm._sharing.privacy import all_terms, personal_snps, personal_terms
 
 
 def portable_json(results: Any) -> bytes:
     """The whole file."""
     estimates, fitted = results._estimates, results._fitted
-    design = schema.write_design(estimates.layout, estimates.bases)
+    design = schema.write_design(estimates.layout, estimates.bases, outcome_name(results))
     if fitted is None:
         _warn_unchecked(estimates.layout)
     else:

@@ -13,7 +13,7 @@ from gacm_sm._messages import counted
 
 # The summary's notes that put a finding in doubt, which the report repeats at its top.
 _DOUBTS = re.compile(
-    r"Separation|Only |Selection stopped|Far more|The chains|.*(did not converge|too small)"
+    r"Separation|Only |Selection stopped|Far more|Oracle|The chains|.*(did not converge|too small)"
 )
 
 
@@ -29,6 +29,15 @@ class Table:
 
 def is_bayesian(results: Any) -> bool:
     return hasattr(results, "_posterior")
+
+
+def outcome_name(results: Any) -> str:
+    """``rank_normal`` keeps the formula, and says only in a note that the outcome is another."""
+    estimates = results._estimates
+    ranked = any(
+        note.startswith("The outcome was replaced by the normal") for note in estimates.notes
+    )
+    return "the normal scores of " * ranked + " + ".join(estimates.layout.formula.outcome)
 
 
 def was_given(results: Any) -> bool:

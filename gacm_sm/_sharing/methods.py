@@ -4,7 +4,7 @@ from typing import Any
 
 from gacm_sm import __version__
 from gacm_sm._messages import counted
-from gacm_sm._sharing.findings import is_bayesian, percent, was_given
+from gacm_sm._sharing.findings import is_bayesian, outcome_name, percent, was_given
 
 CITATION = (
     "Ma, Carroll, Liang and Xu (2015). Estimation and inference in generalized additive "
@@ -29,7 +29,7 @@ def methods_paragraph(results: Any, alpha: float, band: dict[str, Any]) -> str:
     layout = estimates.layout
     sentences = [
         f"We fitted a generalized additive coefficient model (Ma et al., 2015) for "
-        f"{' + '.join(layout.formula.outcome)}, with the {type(family).__name__} family and "
+        f"{outcome_name(results)}, with the {type(family).__name__} family and "
         f"{type(family.link).__name__.lower()} link, to {counted(results.nobs, 'observation')} "
         f"and {counted(estimates.n_snps, 'SNP')}, using gacm_sm {__version__}."
     ]

@@ -49,7 +49,7 @@ def report_html(results: Any, alpha: float, band: dict[str, Any]) -> bytes:
     page = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     template = jinja2.Template(page, autoescape=True, undefined=jinja2.StrictUndefined)
     return template.render(
-        outcome=" + ".join(estimates.layout.formula.outcome),
+        outcome=findings.outcome_name(results),
         formula=estimates.layout.formula.text,
         event=estimates.event,
         nobs=counted(results.nobs, "observation"),

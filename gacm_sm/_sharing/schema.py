@@ -26,7 +26,7 @@ _SNP_TEXT = ("id", "chrom", "counted", "other")
 Entry = Mapping[str, Any]
 
 
-def write_design(layout: Layout, bases: list[CurveBasis]) -> dict[str, Any]:
+def write_design(layout: Layout, bases: list[CurveBasis], outcome: str) -> dict[str, Any]:
     """How the data's columns become the design's."""
 
     def terms(learned: Terms) -> dict[str, Any]:
@@ -43,7 +43,7 @@ def write_design(layout: Layout, bases: list[CurveBasis]) -> dict[str, Any]:
         own = {"terms": terms(covariates)}
     return {
         "formula": layout.formula.text,
-        "outcome": layout.formula.outcome,
+        "outcome": outcome,
         "intercept": layout.formula.intercept,
         "columns": layout.needs,
         "covariates": own | {"kept": layout.kept.tolist()},
@@ -86,7 +86,9 @@ def read_design(entry: Entry) -> tuple[Layout, list[CurveBasis]]:
         covariates = Crossed(linear[-1], environments, bases, linear[:-1], centres)
     else:
         covariates = _terms(own["terms"])
-    formula = Formula(entry["formula"], entry["outcome"], [], [], [], intercept=entry["intercept"])
+    formula = Formula(
+        entry["formula"], [entry["outcome"]], [], [], [], intercept=entry["intercept"]
+    )
     layout = Layout(
         formula=formula,
         environments=environments,

@@ -55,3 +55,9 @@ def test_a_model_of_snps_alone_needs_no_table(files, fit, gacm, read):
     assert gacm("predict --model out --bfile study --out new").code == 0
     expected = model(*files, "y ~ gacm(snps)").fit().fittedvalues
     np.testing.assert_allclose(read("new/predictions.tsv")["mean"], expected, atol=1e-6)
+
+
+def test_a_model_of_ranks_does_not_pass_for_one_of_the_outcome(files, gacm):
+    model(*files, "y ~ gacm(snps)").fit(selected=["rs4"]).rank_normal().export("ranks.json")
+    run = gacm("predict --model ranks.json --bfile study --out new")
+    assert run.out.startswith("Predicted the mean of the normal scores of y for 200 of 200 rows.")
