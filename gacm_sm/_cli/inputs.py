@@ -12,12 +12,15 @@ import pandas as pd
 from gacm_sm._cli.log import Log
 from gacm_sm._genotypes.container import Genotypes
 from gacm_sm._genotypes.files import read_genotypes
+from gacm_sm._genotypes.joining import Joined, join_tables
 from gacm_sm._messages import counted, warn
 from gacm_sm._tables import plink_codes
+from gacm_sm._tables.ids import family_column
 from gacm_sm._tables.lists import read_people
 from gacm_sm._tables.reader import read_table
 
 _TABLES = {"phenotypes": "pheno", "covariates": "covar"}
+_ROW = "(row)"
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
@@ -83,6 +86,18 @@ def open_genotypes(options: argparse.Namespace, log: Log) -> Genotypes:
     )
     log.note(sizes(snps))
     return snps
+
+
+def join(
+    snps: Genotypes, tables: dict[str, pd.DataFrame], id: str | None, allow_repeats: bool
+) -> tuple[Joined, pd.DataFrame]:
+    """Also each row's IDs as the user's table spells them: a VCF may have FID_IID instead."""
+    name, first = next(iter(tables.items()))
+    numbered = first.assign(**{_ROW: np.arange(len(first))})
+    joined = join_tables(snps, tables | {name: numbered}, id, allow_repeats)
+    family = family_column(first)
+    columns = dict.fromkeys([*([] if family is None else [family.name]), joined.id])
+    return joined, first[list(columns)].iloc[joined.data.pop(_ROW)].reset_index(drop=True)
 
 
 def sizes(snps: Genotypes) -> str:

@@ -8,10 +8,8 @@ import pandas as pd
 from gacm_sm._cli import inputs
 from gacm_sm._cli.log import Log
 from gacm_sm._cli.output import Output
-from gacm_sm._cli.study import id_columns
 from gacm_sm._cli.wording import for_the_shell
 from gacm_sm._design.variables import missing_by_variable
-from gacm_sm._genotypes.joining import join_tables
 from gacm_sm._messages import counted, listing, suggestion, warn
 from gacm_sm._sharing.loading import PortableModel, load_model
 
@@ -28,7 +26,7 @@ def run(options: argparse.Namespace, log: Log) -> str:
         if not tables:
             ids = {"FID": snps._ids.family} if snps._ids.needs_family else {}
             tables["samples"] = pd.DataFrame(ids | {options.id or "IID": snps.samples})
-        joined = join_tables(snps, tables, options.id, allow_repeats=True)
+        joined, people = inputs.join(snps, tables, options.id, allow_repeats=True)
 
         log.step("Predicting")
         found = model.get_prediction(joined.data, snps, id=joined.id).summary_frame()
@@ -39,7 +37,7 @@ def run(options: argparse.Namespace, log: Log) -> str:
             warn(f"Rows with a missing value ({detail}) have the prediction NA.")
         if found["mean"].isna().all():
             raise ValueError("No row has all the values that the model needs. Check the tables.")
-        out.table("predictions.tsv", pd.concat([id_columns(joined), found], axis=1))
+        out.table("predictions.tsv", pd.concat([people, found], axis=1))
 
         estimates = model._estimates
         event = "" if estimates.event is None else f" (the event is {estimates.event})"

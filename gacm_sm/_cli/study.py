@@ -16,7 +16,7 @@ from gacm_sm._design import code
 from gacm_sm._design.formula import Formula, parse_formula
 from gacm_sm._design.variables import collect, column_of
 from gacm_sm._genotypes.container import Genotypes
-from gacm_sm._genotypes.joining import Joined, join_tables
+from gacm_sm._genotypes.joining import Joined
 from gacm_sm._messages import counted, listing, warn
 from gacm_sm._model import GACM
 from gacm_sm._runtime import blas_threads
@@ -48,7 +48,7 @@ def build_study(options: argparse.Namespace, log: Log) -> Study:
         inputs.recode_outcome(options, tables, outcome)
     kinship = inputs.read_kinship(options.kinship)
     snps = _controlled(inputs.open_genotypes(options, log), options, log)
-    joined = join_tables(snps, tables, options.id, allow_repeats=options.groups is not None)
+    joined, people = inputs.join(snps, tables, options.id, allow_repeats=options.groups is not None)
     data, text, pcs = joined.data, options.formula, None
     notes = [*joined.notes, *_unused_covariates(options, tables, formula)]
     if options.pcs:
@@ -70,18 +70,12 @@ def build_study(options: argparse.Namespace, log: Log) -> Study:
             f"The outcome {' + '.join(formula.outcome)!r} has two values, and the family is "
             "Gaussian by default. For odds ratios, pass --family binomial."
         )
-    return Study(model, snps, id_columns(joined), pcs)
+    return Study(model, snps, people, pcs)
 
 
 def thread_limit(options: argparse.Namespace) -> contextlib.AbstractContextManager[Any]:
     """--threads binds every step. Without it, each chooses for itself."""
     return blas_threads(options.threads, 0) if options.threads else contextlib.nullcontext()
-
-
-def id_columns(joined: Joined) -> pd.DataFrame:
-    """What names each row's person in an output."""
-    names = [name for name in ("FID",) if name in joined.data and name != joined.id]
-    return joined.data[[*names, joined.id]]
 
 
 def given(options: argparse.Namespace, *names: str) -> dict[str, Any]:

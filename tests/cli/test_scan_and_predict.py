@@ -61,3 +61,13 @@ def test_a_model_of_ranks_does_not_pass_for_one_of_the_outcome(files, gacm):
     model(*files, "y ~ gacm(snps)").fit(selected=["rs4"]).rank_normal().export("ranks.json")
     run = gacm("predict --model ranks.json --bfile study --out new")
     assert run.out.startswith("Predicted the mean of the normal scores of y for 200 of 200 rows.")
+
+
+def test_predictions_have_the_ids_of_the_users_table(files, fit, gacm, read, tmp_path):
+    data, snps = files
+    fit()
+    write_bed(tmp_path, snps, "f_" + data.IID, name="joined")
+    data.assign(FID="f")[::-1].to_csv("split.csv", index=False)
+    assert gacm("predict --model out --bfile joined --pheno split.csv --out new").code == 0
+    table = read("new/predictions.tsv")
+    assert set(table.index) == {"f"} and list(table.IID) == list(data.IID)
