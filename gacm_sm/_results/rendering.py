@@ -5,11 +5,11 @@ import html
 import io
 import textwrap
 from collections.abc import Callable
-from dataclasses import dataclass
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from gacm_sm._sharing.table import Table
 from gacm_sm._sharing.writing import inert
 
 _WIDTH = 78
@@ -19,14 +19,8 @@ _LATEX = {
 } | {character: "\\" + character for character in "#$%&_{}"}  # fmt: skip
 
 
-@dataclass(frozen=True)
-class Grid:
-    """A table of text. ``aligns`` has "l" or "r" for each column."""
-
-    rows: list[list[str]]
-    aligns: str
-    headers: list[str] | None = None
-    title: str = ""
+class Grid(Table):
+    """A table that statsmodels can draw."""
 
     def table(self, escape: Callable[[str], str] = str, width: int = 0) -> SimpleTable:
         lines = [*self.rows, *([self.headers] if self.headers else [])]

@@ -1,7 +1,6 @@
 """What the report says first, and its tables."""
 
 import re
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,21 +9,12 @@ from scipy import stats
 from statsmodels.genmod.families import links
 
 from gacm_sm._messages import counted
+from gacm_sm._sharing.table import Table
 
 # The summary's notes that put a finding in doubt, which the report repeats at its top.
 _DOUBTS = re.compile(
     r"Separation|Only |Selection stopped|Far more|Oracle|The chains|.*(did not converge|too small)"
 )
-
-
-@dataclass(frozen=True)
-class Table:
-    """Text in cells. ``aligns`` has "l" or "r" for each column."""
-
-    rows: list[list[str]]
-    aligns: str
-    headers: list[str] | None = None
-    title: str = ""
 
 
 def is_bayesian(results: Any) -> bool:
@@ -120,7 +110,7 @@ def effect_table(results: Any, varying: dict[str, list[str]], alpha: float) -> T
         rows.append(
             [
                 str(name),
-                "-" if pd.isna(snp["pos"]) else f"{snp['chrom']}:{snp['pos']}",
+                _position(snp),
                 "-" if pd.isna(snp["counted"]) else str(snp["counted"]),
                 "-" if pd.isna(snp["frequency"]) else f"{snp['frequency']:.3f}",
                 f"{_figures(effect)} ({_figures(low)} to {_figures(high)})",
@@ -147,6 +137,12 @@ def from_frame(frame: pd.DataFrame, title: str) -> Table:
 
 def percent(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}%"
+
+
+def _position(snp: pd.Series) -> str:
+    """PLINK writes 0 for what it does not know."""
+    known = [str(snp[key]) for key in ("chrom", "pos") if pd.notna(snp[key])]
+    return ":".join("?" if part == "0" else part for part in known) or "-"
 
 
 def _cell(value: Any) -> str:

@@ -14,9 +14,10 @@ import pandas as pd
 from gacm_sm._messages import counted, warn
 from gacm_sm._sharing import findings
 from gacm_sm._sharing.figures import DPI, as_png
-from gacm_sm._sharing.findings import Table, from_frame, is_bayesian
+from gacm_sm._sharing.findings import from_frame, is_bayesian
 from gacm_sm._sharing.methods import CITATION, methods_paragraph
 from gacm_sm._sharing.privacy import personal_terms
+from gacm_sm._sharing.table import Table
 
 # Each SNP takes three figures, about a second and 300 kB.
 _MOST_PLOTTED = 12
