@@ -13,6 +13,7 @@ from gacm_sm._design.formula import SplineOptions, parse_formula
 from gacm_sm._design.variables import as_table
 from gacm_sm._fitting.selection import Settings
 from gacm_sm._messages import check_choice
+from gacm_sm._results.bayes.entry import FitsBayes
 from gacm_sm._results.estimates import Estimates
 from gacm_sm._results.estimation import Fitted, estimate
 from gacm_sm._results.path import Path, trace_path
@@ -22,7 +23,7 @@ from gacm_sm._results.selection import Selection, run_selection
 from gacm_sm._runtime import blas_threads, require_memory
 
 
-class GACM(LikelihoodModel):
+class GACM(FitsBayes, LikelihoodModel):
     """A generalized additive coefficient model.
 
     With link g, SNPs T, environments x and covariates W::

@@ -20,6 +20,7 @@ from gacm_sm._design.splines import SplineSpace
 from gacm_sm._design.terms import Scope, Terms
 from gacm_sm._fitting.selection import Settings
 from gacm_sm._genotypes.records import GENOTYPE_KINDS
+from gacm_sm._results.bayes.records import BAYES_KINDS
 from gacm_sm._results.estimates import Estimates
 from gacm_sm._results.estimation import Fitted
 from gacm_sm._results.prepared import Prepared
@@ -28,6 +29,7 @@ from gacm_sm._results.selection import Selection
 FORMAT = 1
 _KINDS: dict[str, type] = {
     **GENOTYPE_KINDS,
+    **BAYES_KINDS,
     "curve_basis": CurveBasis,
     "environment": Environment,
     "estimates": Estimates,

@@ -1,0 +1,1 @@
+"""The Bayesian fit: search over models, and samplers."""

@@ -1,0 +1,5 @@
+"""The model's way into the Bayesian fit."""
+
+
+class FitsBayes:
+    """Gives the model ``fit_bayes``."""

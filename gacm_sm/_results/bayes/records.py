@@ -1,0 +1,3 @@
+"""The names under which the Bayesian fit's records are saved."""
+
+BAYES_KINDS: dict[str, type] = {}
