@@ -1,0 +1,118 @@
+"""What a chain learns in its warm-up, to make good proposals.
+
+None of it changes the posterior, since each proposal is accepted on the exact likelihood, and all
+of it is fixed before the first draw is kept.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expit
+
+from gacm_sm._bayes.state import State, Target
+from gacm_sm._fitting.effect_prior import default_prior
+from gacm_sm._typing import Floats, Ints
+
+# The share of proposed SNPs that is drawn by prior weight alone, so that every SNP gets its turn.
+_BLIND = 0.25
+_SPARE_ANCHORS, _LEAST_PROMISE = 12, 0.05
+_LOCUS_R2, _SAME_LOCUS_R2, _LARGEST_LOCUS = 0.2, 0.8, 1000
+
+
+@dataclass
+class Step:
+    """A step size that moves toward an acceptance rate while ``pace`` is above zero."""
+
+    size: float
+    rate: float
+    pace: float = 0.1
+
+    def observe(self, log_ratio: float) -> None:
+        if self.pace:
+            chance = 0.0 if np.isnan(log_ratio) else np.exp(min(log_ratio, 0.0))
+            self.size = min(self.size * np.exp(self.pace * (chance - self.rate)), 1.0)
+
+
+@dataclass(frozen=True)
+class Locus:
+    """SNPs in LD with one anchor. ``signs`` turn them all its way."""
+
+    target: Target
+    snps: Ints
+    signs: Floats
+
+    @cached_property
+    def places(self) -> dict[int, int]:
+        return {snp: place for place, snp in enumerate(self.snps.tolist())}
+
+    @cached_property
+    def genotypes(self) -> Floats:
+        return self.target.genotypes(self.snps) * self.signs[:, None]
+
+
+class Guide:
+    """``weights`` are the rows' typical information, and ``chances`` those of proposing a SNP."""
+
+    def __init__(self, target: Target, state: State) -> None:
+        self._target = target
+        self.leap, self.stretch = Step(0.5, 0.8), Step(0.1, 0.44)
+        self.loci: list[Locus] = []
+        self._promise = np.zeros(len(target.problem.candidates))
+        self._seen: list[Floats] = []
+        self.watch(state)
+        self.learn(state)
+
+    def watch(self, state: State) -> None:
+        """Note one state of the warm-up."""
+        self._seen.append(self._target.likelihood.response.working(state.eta)[1])
+
+    def learn(self, state: State) -> None:
+        """Take in the states watched since the last time, and look over all SNPs."""
+        self.weights, self._seen = np.mean(self._seen, axis=0), []
+        self._information: dict[int, Floats] = {}
+        self.jumps = 4 + len(state.snps)
+        if (spike := self._target.spike) is None:
+            return
+        problem = self._target.problem
+        basis = problem.operator.basis
+        log_factors = default_prior(problem).screen(
+            basis.T @ (basis * self.weights[:, None]) / state.dispersion,
+            problem.operator.gradient(state.score) / state.dispersion,
+        )
+        others = min(len(state.snps), spike.limit - 1)
+        promise = expit(log_factors + spike.log_odds(slice(None), others))
+        promise[state.snps] = 1.0
+        self._promise += promise
+        blind = np.exp(spike.log_weights - spike.log_weights.max())
+        informed = self._promise + 1e-12 * blind
+        self.chances = _BLIND * blind / blind.sum() + (1 - _BLIND) * informed / informed.sum()
+        self._running = np.cumsum(self.chances)
+        best = np.argsort(-self._promise, kind="stable")[: len(state.snps) + _SPARE_ANCHORS]
+        best = best[(self._promise[best] > _LEAST_PROMISE) & ~np.isin(best, state.snps)]
+        self.loci = self._find_loci(np.append(state.snps, best), blind > 0)
+
+    def freeze(self) -> None:
+        self.leap.pace = self.stretch.pace = 0.0
+
+    def propose_snp(self, rng: np.random.Generator) -> int:
+        return int(self._running.searchsorted(rng.random() * self._running[-1], side="right"))
+
+    def information(self, snp: int, genotype: Floats) -> Floats:
+        """Of one SNP's coefficients, at unit dispersion."""
+        if snp not in self._information:
+            rooted = self._target.basis * (genotype * np.sqrt(self.weights))
+            self._information[snp] = rooted @ rooted.T
+        return self._information[snp]
+
+    def _find_loci(self, anchors: Ints, allowed: np.ndarray) -> list[Locus]:
+        target, response = self._target, self._target.likelihood.response
+        weighted = target.genotypes(anchors).T * (response.frequency / response.n)[:, None]
+        loci, covered = [], np.zeros(len(allowed), dtype=bool)
+        for anchor, r in zip(anchors, target.problem.operator.snps.times(weighted).T, strict=True):
+            near = np.flatnonzero((r**2 >= _LOCUS_R2) & allowed)
+            near = near[np.argsort(-np.abs(r[near]), kind="stable")[:_LARGEST_LOCUS]]
+            if len(near) > 1 and not covered[anchor]:
+                loci.append(Locus(target, near, np.sign(r[near])))
+                covered |= r**2 >= _SAME_LOCUS_R2
+        return loci

@@ -1,0 +1,161 @@
+"""The prior on the effect of a SNP that is in the model.
+
+Its coefficients fall into blocks: the constant, then one for each modifier. A block is flat, a
+line or a curve. Given that, it is a mixture of Gaussians over manners and sizes, and its size
+tends to lie near a centre that all SNPs share: one centre for constants, one for the rest.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import comb
+
+import numpy as np
+
+from gacm_sm._typing import Bools, Floats, Ints
+
+FLAT, LINE, CURVE = 0, 1, 2
+_CONSTANT_SHARE = 0.5
+_LINE_SHARE = 0.3
+# Each manner of curve: its power of the basis' scales, its bend beside its slope, and its share.
+_SMOOTH, _ROUGH, _NEARLY_STRAIGHT = (1.0, 1.0, 0.6), (0.25, 1.0, 0.25), (1.0, 0.25, 0.15)
+# The SD of a log size about its centre, and the share of blocks that ignore the centre.
+_SPREAD, _OUTLYING = 0.35, 0.2
+
+
+@dataclass(frozen=True)
+class Slab:
+    """Manner a and size g give the scaled coefficients the SDs ``shapes[a] * sizes[g]``.
+
+    Block b spans ``edges[b]:edges[b + 1]``, and ``log_shares[b]`` weighs its manners, given that
+    it varies. ``log_varying[m]`` is the prior of varying with m particular modifiers, and
+    ``log_sizes[c]`` that of the sizes about centre c.
+    """
+
+    edges: Ints
+    shapes: Floats
+    kinds: Ints
+    log_shares: Floats
+    log_varying: Floats
+    sizes: Floats
+    log_sizes: Floats
+
+    @cached_property
+    def owner(self) -> Ints:
+        """Each coefficient's block."""
+        return np.repeat(np.arange(len(self.edges) - 1), np.diff(self.edges))
+
+    @cached_property
+    def _inverse_variances(self) -> Floats:
+        return np.divide(1, self.shapes**2, np.zeros(self.shapes.shape), where=self.shapes > 0)
+
+    @cached_property
+    def _log_constants(self) -> Floats:
+        """By block, manner and size: a Gaussian's share over its normalizing constant."""
+        sd = self.shapes[:, :, None] * self.sizes
+        log_sd = np.add.reduceat(np.log(np.where(sd > 0, sd, 1.0)), self.edges[:-1], axis=1)
+        return self.log_shares[:, :, None] - log_sd.swapaxes(0, 1)
+
+    def kinds_of(self, used: Bools) -> Ints:
+        """The kinds of SNPs' blocks, from the coefficients that they use."""
+        line = self.shapes[LINE] > 0
+        return np.maximum.reduceat(used * np.where(line, LINE, CURVE), self.edges[:-1], axis=1)
+
+    def mixture(self, coef: Floats, kinds: Ints) -> "Mixture":
+        """The prior density of some SNPs' coefficients, given their kinds."""
+        squares = np.add.reduceat(coef[:, None] ** 2 * self._inverse_variances, self.edges[:-1], 2)
+        terms = self._log_constants - squares.swapaxes(1, 2)[..., None] / (2 * self.sizes**2)
+        terms[kinds[:, :, None] != self.kinds] = -np.inf
+        peak = terms.max(axis=(2, 3), keepdims=True)
+        density, about = np.exp(terms - peak), np.exp(self.log_sizes)
+        by_block = np.log(density.sum(axis=2) @ about.T).sum(axis=0)
+        by_centre = np.array([by_block[0], by_block[1:].sum(axis=0)])
+        log_density = peak.sum() + np.logaddexp.reduce(by_centre, axis=1).sum()
+        return Mixture(self, density, by_centre, float(log_density))
+
+    def sd(self, manners: Ints, sizes: Ints) -> Floats:
+        """The SD of each coefficient, for SNPs whose blocks have these manners and sizes."""
+        shapes = self.shapes[manners[:, self.owner], np.arange(len(self.owner))]
+        return shapes * self.sizes[sizes[:, self.owner]]
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Floats, Ints, Ints]:
+        """The coefficients and kinds of ``count`` SNPs, and their centres, from the prior."""
+        modifiers = len(self.log_varying) - 1
+        centres = rng.integers(len(self.sizes), size=2)
+        ways = np.log([comb(modifiers, m) for m in range(modifiers + 1)])
+        varying = choose(np.tile(self.log_varying + ways, (count, 1)), rng)
+        flat = rng.permuted(np.arange(modifiers) >= varying[:, None], axis=1)
+        manners = 1 + choose(np.tile(self.log_shares[:, 1:], (count, 1, 1)), rng)
+        manners[:, 1:][flat] = FLAT
+        about = self.log_sizes[centres[np.minimum(np.arange(modifiers + 1), 1)]]
+        sd = self.sd(manners, choose(np.tile(about, (count, 1, 1)), rng))
+        return sd * rng.standard_normal(sd.shape), self.kinds[manners], centres
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """``log_density`` has manners, sizes and centres summed out, and leaves out a constant."""
+
+    slab: Slab
+    density: Floats
+    by_centre: Floats
+    log_density: float
+
+    def draw(self, rng: np.random.Generator) -> tuple[Floats, Ints]:
+        """Each coefficient's SD, and the centres, given the coefficients."""
+        slab, (count, blocks, manners, sizes) = self.slab, self.density.shape
+        centres = choose(self.by_centre, rng)
+        about = np.exp(slab.log_sizes[centres[np.minimum(np.arange(blocks), 1)]])
+        weights = (self.density * about[:, None]).reshape(count, blocks, manners * sizes)
+        return slab.sd(*np.divmod(_pick(weights, rng), sizes)), centres
+
+
+def make_slab(scales: list[Floats], sizes: Floats, smoothness: float | None) -> Slab:
+    """For modifiers whose basis has these ``scales``, where 1 marks a straight line."""
+    joined = np.concatenate([[1.0], *scales])
+    edges = np.cumsum([0, 1, *map(len, scales)])
+    line = joined == 1
+    curves = [_SMOOTH, _ROUGH, _NEARLY_STRAIGHT] if smoothness is None else [(smoothness, 1.0, 1.0)]
+    bends = [np.where(line, 1.0, bend * joined ** (power - 1)) for power, bend, _ in curves]
+    shares = np.column_stack(
+        [
+            _LINE_SHARE * np.logical_or.reduceat(line, edges[:-1]),
+            np.outer(
+                (1 - _LINE_SHARE) * np.logical_or.reduceat(~line, edges[:-1]),
+                [share for _, _, share in curves],
+            ),
+        ]
+    )
+    may_be_flat = np.arange(len(shares)) > 0
+    with np.errstate(divide="ignore"):
+        log_shares = np.log(np.column_stack([may_be_flat, shares / shares.sum(axis=1)[:, None]]))
+    near = np.exp(-0.5 * (np.log(sizes[:, None] / sizes) / _SPREAD) ** 2)
+    return Slab(
+        edges=edges,
+        shapes=np.array([np.zeros(len(line)), line, *bends]),
+        kinds=np.array([FLAT, LINE] + [CURVE] * len(curves)),
+        log_shares=log_shares,
+        log_varying=_log_varying(len(scales)),
+        sizes=sizes,
+        log_sizes=np.log(
+            (1 - _OUTLYING) * near / near.sum(axis=1)[:, None] + _OUTLYING / len(sizes)
+        ),
+    )
+
+
+def _log_varying(modifiers: int) -> Floats:
+    """Constant half the time; otherwise each further modifier is half as probable."""
+    if not modifiers:
+        return np.zeros(1)
+    halves = 0.5 ** np.arange(1, modifiers + 1)
+    counts = np.append(_CONSTANT_SHARE, (1 - _CONSTANT_SHARE) * halves / halves.sum())
+    return np.log(counts / [comb(modifiers, m) for m in range(modifiers + 1)])
+
+
+def choose(log_weights: Floats, rng: np.random.Generator) -> Ints:
+    """Draw an index along the last axis."""
+    return np.argmax(log_weights + rng.gumbel(size=log_weights.shape), axis=-1)
+
+
+def _pick(weights: Floats, rng: np.random.Generator) -> Ints:
+    running = weights.cumsum(axis=-1)
+    return (running <= rng.random((*weights.shape[:-1], 1)) * running[..., -1:]).sum(axis=-1)
