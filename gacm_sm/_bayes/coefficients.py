@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from importlib.util import find_spec
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -14,19 +15,21 @@ from gacm_sm._fitting.glm import factorize
 from gacm_sm._typing import Floats
 
 CONJUGATE, POLYA_GAMMA, HAMILTONIAN = "conjugate", "Polya-Gamma", "Hamiltonian"
-# Polya-Gamma draws cost in proportion to the trials, and crawl when the outcome is rare.
-_MOST_TRIALS, _RAREST = 4, 0.15
+# A Polya-Gamma draw costs in proportion to the trials. Its weights exceed the information where
+# the outcome is rare or nearly separated, and the chain slows down by as much.
+_MOST_TRIALS, _MOST_EXCESS = 4, 1.6
 _MOST_LEAPS = 24
 
 
-def choose_sampler(likelihood: Likelihood) -> str:
-    """All three are exact, so the choice is one of speed, and of what is installed."""
+def choose_sampler(likelihood: Likelihood, eta: Floats) -> str:
+    """All three are exact, so the choice is one of speed near ``eta``, and of what is installed."""
     if likelihood.is_least_squares:
         return CONJUGATE
     response = likelihood.response
     if likelihood.is_logistic and np.isin(response.weights, range(1, _MOST_TRIALS + 1)).all():
-        common = _RAREST <= np.average(response.y, weights=response.weights) <= 1 - _RAREST
-        if common and find_spec("polyagamma"):
+        size = np.maximum(np.abs(eta + response.offset), 1e-6)
+        excess = response.weights @ (np.tanh(size / 2) / size / 2) / response.working(eta)[1].sum()
+        if excess <= _MOST_EXCESS and find_spec("polyagamma"):
             return POLYA_GAMMA
     return HAMILTONIAN
 
@@ -35,39 +38,51 @@ def update_coefficients(
     sampler: str, target: Target, guide: Guide, state: State, rng: np.random.Generator
 ) -> None:
     """Draw the prior's SDs given the coefficients, then these given the SDs."""
-    mixture = target.slab.mixture(state.coef, state.kinds)
+    prior = _prior_at(target, state, 1.0)
     if sampler != CONJUGATE and len(state.snps):
-        mixture = _stretch(target, guide, state, mixture, rng)
-    sd, state.centres = mixture.draw(rng)
+        prior = _stretch(target, guide, state, prior, rng)
+    sd, state.centres = prior.snps.draw(rng)
     used = np.nonzero(sd)
     q = len(state.base)
     design = np.empty((q + len(used[0]), len(state.eta)))
     design[:q] = target.base
     np.multiply(state.genotypes[used[0]], target.basis[used[1]], out=design[q:])
-    precision = np.append(target.base_precision, sd[used] ** -2.0)
+    precision = np.append(target.baseline.draw_precision(prior.main, rng), sd[used] ** -2.0)
     coef = np.append(state.base, state.coef[used])
     coef = _UPDATES[sampler](target.likelihood, guide, state, design, precision, coef, rng)
     state.base, state.coef[used] = coef[:q], coef[q:]
     state.move_to(coef @ design, target.likelihood)
 
 
+class _Prior(NamedTuple):
+    snps: Mixture
+    main: Mixture
+    log_density: float
+
+
+def _prior_at(target: Target, state: State, factor: float) -> _Prior:
+    """The prior of the state's coefficients times ``factor``."""
+    snps = target.slab.mixture(factor * state.coef, state.kinds)
+    main, fixed = target.baseline.density(factor * state.base)
+    return _Prior(snps, main, snps.log_density + main.log_density + fixed)
+
+
 def _stretch(
-    target: Target, guide: Guide, state: State, mixture: Mixture, rng: np.random.Generator
-) -> Mixture:
+    target: Target, guide: Guide, state: State, prior: _Prior, rng: np.random.Generator
+) -> _Prior:
     """Scale every coefficient at once. Near separation the other updates creep along that line."""
     log_factor = guide.stretch.size * rng.standard_normal()
     factor = np.exp(log_factor)
-    stretched = target.slab.mixture(factor * state.coef, state.kinds)
+    stretched = _prior_at(target, state, factor)
     log_ratio = (
         state.gain(target.likelihood.deviance(factor * state.eta))
         + stretched.log_density
-        - mixture.log_density
-        - (factor**2 - 1) * (target.base_precision @ state.base**2) / 2
+        - prior.log_density
         + log_factor * (len(state.base) + np.count_nonzero(state.coef))
     )
     guide.stretch.observe(log_ratio)
     if not accepts(log_ratio, rng):
-        return mixture
+        return prior
     state.base, state.coef = factor * state.base, factor * state.coef
     state.move_to(factor * state.eta, target.likelihood)
     return stretched

@@ -71,20 +71,19 @@ class Guide:
         """Take in the states watched since the last time, and look over all SNPs."""
         self.weights, self._seen = np.mean(self._seen, axis=0), []
         self._information: dict[int, Floats] = {}
-        self.jumps = 4 + len(state.snps)
-        if (spike := self._target.spike) is None:
+        self.jumps = 2 + len(state.snps)
+        if not self._target.selects:
             return
-        problem = self._target.problem
+        problem, log_odds = self._target.problem, self._target.log_odds
         basis = problem.operator.basis
         log_factors = default_prior(problem).screen(
             basis.T @ (basis * self.weights[:, None]) / state.dispersion,
             problem.operator.gradient(state.score) / state.dispersion,
         )
-        others = min(len(state.snps), spike.limit - 1)
-        promise = expit(log_factors + spike.log_odds(slice(None), others))
+        promise = expit(log_factors + log_odds)
         promise[state.snps] = 1.0
         self._promise += promise
-        blind = np.exp(spike.log_weights - spike.log_weights.max())
+        blind = expit(log_odds)
         informed = self._promise + 1e-12 * blind
         self.chances = _BLIND * blind / blind.sum() + (1 - _BLIND) * informed / informed.sum()
         self._running = np.cumsum(self.chances)

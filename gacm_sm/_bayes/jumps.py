@@ -9,7 +9,6 @@ import numpy as np
 from gacm_sm._bayes.guide import Guide, Locus
 from gacm_sm._bayes.kernels import propose_blocks
 from gacm_sm._bayes.slab import choose
-from gacm_sm._bayes.spike import Spike
 from gacm_sm._bayes.state import State, Target, accepts
 from gacm_sm._typing import Floats, Ints
 
@@ -35,11 +34,11 @@ class Jumps:
         # In a random order: a fixed one would depend on which SNP entered last.
         for place in self._rng.permutation(len(self._state.snps)):
             self._reshape(place)
-        if (spike := self._target.spike) is not None:
+        if self._target.selects:
             for adding in self._rng.random(self._guide.jumps) < 0.5:
-                self._add(spike) if adding else self._drop(spike)
+                self._add() if adding else self._drop()
             for locus in self._guide.loci:
-                self._swap(spike, locus)
+                self._swap(locus)
 
     def _reshape(self, place: int) -> None:
         """Offer each modifier's block of one SNP another kind."""
@@ -66,14 +65,14 @@ class Jumps:
                 state.coef[place], state.kinds[place], gradient = new, kinds, moved
                 state.eta, state.deviance, state.score = eta, deviance, score
 
-    def _add(self, spike: Spike) -> None:
+    def _add(self) -> None:
         state, target = self._state, self._target
         snp, others = self._guide.propose_snp(self._rng), len(state.snps)
-        if snp in state.snps or others == spike.limit:
+        if snp in state.snps:
             return
         genotype = target.genotypes(np.array([snp]))[0]
         coef, kinds = np.zeros(len(target.basis)), np.zeros(self._blocks, dtype=np.intp)
-        weight = self._entry(spike, snp, others, genotype, state.score, coef, kinds, draw=True)
+        weight = self._entry(snp, others, genotype, state.score, coef, kinds, draw=True)
         eta = state.eta + genotype * (coef @ target.basis)
         if accepts(state.gain(target.likelihood.deviance(eta)) + weight, self._rng):
             state.snps, state.kinds = np.append(state.snps, snp), np.vstack([state.kinds, kinds])
@@ -81,7 +80,7 @@ class Jumps:
             state.coef = np.vstack([state.coef, coef])
             state.move_to(eta, target.likelihood)
 
-    def _drop(self, spike: Spike) -> None:
+    def _drop(self) -> None:
         state, target = self._state, self._target
         if not (count := len(state.snps)):
             return
@@ -91,14 +90,14 @@ class Jumps:
         if not np.isfinite(deviance := target.likelihood.deviance(eta)):
             return
         score = target.likelihood.score(eta)
-        weight = self._entry(spike, state.snps[place], count - 1, genotype, score, coef, kinds)
+        weight = self._entry(state.snps[place], count - 1, genotype, score, coef, kinds)
         if accepts(state.gain(deviance) - weight, self._rng):
             kept = np.arange(count) != place
             state.snps, state.genotypes = state.snps[kept], state.genotypes[kept]
             state.coef, state.kinds = state.coef[kept], state.kinds[kept]
             state.eta, state.deviance, state.score = eta, deviance, score
 
-    def _swap(self, spike: Spike, locus: Locus) -> None:
+    def _swap(self, locus: Locus) -> None:
         """Keep a SNP's effect, and give it to another SNP of its locus."""
         state, likelihood, rng = self._state, self._target.likelihood, self._rng
         found = [locus.places.get(snp, -1) for snp in state.snps.tolist()]
@@ -109,7 +108,7 @@ class Jumps:
         free = np.ones(len(locus.snps), dtype=bool)
         free[[found[member] for member in inside]] = False
         rivals = np.append(found[place], rng.permutation(np.flatnonzero(free))[:_RIVALS])
-        genotypes, priors = locus.genotypes[rivals], spike.log_weights[locus.snps[rivals]]
+        genotypes, priors = locus.genotypes[rivals], self._target.log_odds[locus.snps[rivals]]
         coef = locus.signs[rivals[0]] * state.coef[place]
         effect = coef @ self._target.basis
         curvature = self._guide.weights * effect**2
@@ -135,7 +134,6 @@ class Jumps:
 
     def _entry(
         self,
-        spike: Spike,
         snp: int,
         others: int,
         genotype: Floats,
@@ -149,7 +147,7 @@ class Jumps:
         return float(
             self._weigh(information, gradient, coef, kinds, 0, self._blocks, draw)
             + self._target.slab.log_varying[0]
-            + spike.log_odds(snp, others)
+            + self._target.log_odds[snp]
             - np.log((others + 1) * self._guide.chances[snp])
         )
 

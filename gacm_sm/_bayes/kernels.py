@@ -1,9 +1,18 @@
-"""Propose a SNP's blocks from their posterior under a quadratic log-likelihood."""
+"""The loops over manners and sizes, which are too small and too many for NumPy."""
 
 import numpy as np
 
 from gacm_sm._runtime import kernel
 from gacm_sm._typing import Floats, Ints
+
+
+@kernel
+def _locate(running: Floats, uniform: float) -> int:
+    """Draw an index, given the running sum of the weights."""
+    index = 0
+    while index < len(running) - 1 and running[index] <= uniform * running[-1]:
+        index += 1
+    return index
 
 
 @kernel
@@ -21,7 +30,7 @@ def _factor(
     ``work`` gets the Cholesky factor of the whitened precision, and in its last row the solved
     score.
     """
-    squares, log_determinant = 0.0, 0.0
+    squares, log_determinant, product = 0.0, 0.0, 1.0
     for i in range(hi - lo):
         sd = size * shape[lo + i]
         solved = sd * score[lo + i]
@@ -36,8 +45,11 @@ def _factor(
                 work[i, i] = np.sqrt(1.0 + max(value, 0.0))
         work[-1, i] = solved / work[i, i]
         squares += work[-1, i] ** 2
-        log_determinant += np.log(work[i, i])
-    return squares / 2 - log_determinant
+        # Logarithms are slow, so one is taken only before the product could overflow.
+        product *= work[i, i]
+        if product > 1e100:
+            log_determinant, product = log_determinant + np.log(product), 1.0
+    return squares / 2 - log_determinant - np.log(product)
 
 
 @kernel
@@ -96,9 +108,7 @@ def propose_blocks(
             weights[c] = total
 
         if len(uniform):
-            c = 0
-            while c < len(weights) - 1 and weights[c] <= uniform[block] * total:
-                c += 1
+            c = _locate(weights, uniform[block])
             a, size = c // count, sizes[c % count]
             _factor(information, score, shapes[a], size, lo, ends[a], work)
             kinds[block] = manner_kinds[a]
@@ -117,3 +127,71 @@ def propose_blocks(
                 ratio += coef[i] * information[i, j] * coef[j] / 2
         varying += block > 0 and kinds[block] > 0
     return ratio
+
+
+@kernel
+def weigh_sizes(
+    coef: Floats,
+    kinds: Ints,
+    edges: Ints,
+    shapes: Floats,
+    manner_kinds: Ints,
+    log_constants: Floats,
+    sizes: Floats,
+    about: Floats,
+) -> tuple[Floats, Floats]:
+    """The prior of some SNPs' coefficients, given their kinds.
+
+    First each block's density by manner and size, up to a factor. Then the log density of all the
+    constants, and of all other blocks, about each centre.
+    """
+    density = np.zeros((len(coef), len(edges) - 1, len(shapes), len(sizes)))
+    by_centre = np.zeros((2, len(sizes)))
+    for snp in range(len(coef)):
+        for block in range(len(edges) - 1):
+            if kinds[snp, block] == 0:
+                density[snp, block, 0, 0] = 1.0
+                continue
+            own, peak = density[snp, block], -np.inf
+            for a in range(len(shapes)):
+                squares = 0.0 if manner_kinds[a] == kinds[snp, block] else np.inf
+                for i in range(edges[block], edges[block + 1]):
+                    if shapes[a, i] > 0:
+                        squares += (coef[snp, i] / shapes[a, i]) ** 2
+                for g in range(len(sizes)):
+                    own[a, g] = log_constants[block, a, g] - squares / (2 * sizes[g] ** 2)
+                    peak = max(peak, own[a, g])
+            totals = np.zeros(len(sizes))
+            for a in range(len(shapes)):
+                for g in range(len(sizes)):
+                    own[a, g] = np.exp(own[a, g] - peak) if own[a, g] > -np.inf else 0.0
+                    for centre in range(len(sizes)):
+                        totals[centre] += own[a, g] * about[centre, g]
+            for centre in range(len(sizes)):
+                by_centre[min(block, 1), centre] += peak + np.log(totals[centre])
+    return density, by_centre
+
+
+@kernel
+def draw_sds(
+    density: Floats,
+    centres: Ints,
+    uniform: Floats,
+    edges: Ints,
+    shapes: Floats,
+    sizes: Floats,
+    about: Floats,
+) -> Floats:
+    """Draw each block's manner and size from ``weigh_sizes``' density; the coefficients' SDs."""
+    count = len(sizes)
+    sd, running = np.empty((len(density), shapes.shape[1])), np.empty(len(shapes) * count)
+    for snp in range(len(density)):
+        for block in range(len(edges) - 1):
+            total, centre = 0.0, centres[min(block, 1)]
+            for c in range(len(running)):
+                total += density[snp, block, c // count, c % count] * about[centre, c % count]
+                running[c] = total
+            a, g = divmod(_locate(running, uniform[snp, block]), count)
+            for i in range(edges[block], edges[block + 1]):
+                sd[snp, i] = shapes[a, i] * sizes[g]
+    return sd

@@ -11,6 +11,7 @@ from math import comb
 
 import numpy as np
 
+from gacm_sm._bayes.kernels import draw_sds, weigh_sizes
 from gacm_sm._typing import Bools, Floats, Ints
 
 FLAT, LINE, CURVE = 0, 1, 2
@@ -40,20 +41,15 @@ class Slab:
     log_sizes: Floats
 
     @cached_property
-    def owner(self) -> Ints:
-        """Each coefficient's block."""
-        return np.repeat(np.arange(len(self.edges) - 1), np.diff(self.edges))
-
-    @cached_property
-    def _inverse_variances(self) -> Floats:
-        return np.divide(1, self.shapes**2, np.zeros(self.shapes.shape), where=self.shapes > 0)
+    def about(self) -> Floats:
+        return np.exp(self.log_sizes)
 
     @cached_property
     def _log_constants(self) -> Floats:
         """By block, manner and size: a Gaussian's share over its normalizing constant."""
         sd = self.shapes[:, :, None] * self.sizes
         log_sd = np.add.reduceat(np.log(np.where(sd > 0, sd, 1.0)), self.edges[:-1], axis=1)
-        return self.log_shares[:, :, None] - log_sd.swapaxes(0, 1)
+        return np.ascontiguousarray(self.log_shares[:, :, None] - log_sd.swapaxes(0, 1))
 
     def kinds_of(self, used: Bools) -> Ints:
         """The kinds of SNPs' blocks, from the coefficients that they use."""
@@ -62,20 +58,16 @@ class Slab:
 
     def mixture(self, coef: Floats, kinds: Ints) -> "Mixture":
         """The prior density of some SNPs' coefficients, given their kinds."""
-        squares = np.add.reduceat(coef[:, None] ** 2 * self._inverse_variances, self.edges[:-1], 2)
-        terms = self._log_constants - squares.swapaxes(1, 2)[..., None] / (2 * self.sizes**2)
-        terms[kinds[:, :, None] != self.kinds] = -np.inf
-        peak = terms.max(axis=(2, 3), keepdims=True)
-        density, about = np.exp(terms - peak), np.exp(self.log_sizes)
-        by_block = np.log(density.sum(axis=2) @ about.T).sum(axis=0)
-        by_centre = np.array([by_block[0], by_block[1:].sum(axis=0)])
-        log_density = peak.sum() + np.logaddexp.reduce(by_centre, axis=1).sum()
-        return Mixture(self, density, by_centre, float(log_density))
+        density, by_centre = weigh_sizes(
+            coef, kinds, self.edges, self.shapes, self.kinds, self._log_constants, self.sizes,
+            self.about,
+        )  # fmt: skip
+        return Mixture(self, density, by_centre, np.logaddexp.reduce(by_centre, axis=1).sum())
 
-    def sd(self, manners: Ints, sizes: Ints) -> Floats:
-        """The SD of each coefficient, for SNPs whose blocks have these manners and sizes."""
-        shapes = self.shapes[manners[:, self.owner], np.arange(len(self.owner))]
-        return shapes * self.sizes[sizes[:, self.owner]]
+    def sd(self, density: Floats, centres: Ints, rng: np.random.Generator) -> Floats:
+        """Each coefficient's SD, its block's manner and size drawn in proportion to ``density``."""
+        uniform = rng.random(density.shape[:2])
+        return draw_sds(density, centres, uniform, self.edges, self.shapes, self.sizes, self.about)
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Floats, Ints, Ints]:
         """The coefficients and kinds of ``count`` SNPs, and their centres, from the prior."""
@@ -84,11 +76,10 @@ class Slab:
         ways = np.log([comb(modifiers, m) for m in range(modifiers + 1)])
         varying = choose(np.tile(self.log_varying + ways, (count, 1)), rng)
         flat = rng.permuted(np.arange(modifiers) >= varying[:, None], axis=1)
-        manners = 1 + choose(np.tile(self.log_shares[:, 1:], (count, 1, 1)), rng)
-        manners[:, 1:][flat] = FLAT
-        about = self.log_sizes[centres[np.minimum(np.arange(modifiers + 1), 1)]]
-        sd = self.sd(manners, choose(np.tile(about, (count, 1, 1)), rng))
-        return sd * rng.standard_normal(sd.shape), self.kinds[manners], centres
+        shares = np.tile(np.exp(self.log_shares), (count, 1, 1))
+        shares[:, 1:] *= flat[:, :, None] == (self.kinds == FLAT)
+        sd = self.sd(np.repeat(shares[..., None], len(self.sizes), axis=3), centres, rng)
+        return sd * rng.standard_normal(sd.shape), self.kinds_of(sd > 0), centres
 
 
 @dataclass(frozen=True)
@@ -102,11 +93,8 @@ class Mixture:
 
     def draw(self, rng: np.random.Generator) -> tuple[Floats, Ints]:
         """Each coefficient's SD, and the centres, given the coefficients."""
-        slab, (count, blocks, manners, sizes) = self.slab, self.density.shape
         centres = choose(self.by_centre, rng)
-        about = np.exp(slab.log_sizes[centres[np.minimum(np.arange(blocks), 1)]])
-        weights = (self.density * about[:, None]).reshape(count, blocks, manners * sizes)
-        return slab.sd(*np.divmod(_pick(weights, rng), sizes)), centres
+        return self.slab.sd(self.density, centres, rng), centres
 
 
 def make_slab(scales: list[Floats], sizes: Floats, smoothness: float | None) -> Slab:
@@ -154,8 +142,3 @@ def _log_varying(modifiers: int) -> Floats:
 def choose(log_weights: Floats, rng: np.random.Generator) -> Ints:
     """Draw an index along the last axis."""
     return np.argmax(log_weights + rng.gumbel(size=log_weights.shape), axis=-1)
-
-
-def _pick(weights: Floats, rng: np.random.Generator) -> Ints:
-    running = weights.cumsum(axis=-1)
-    return (running <= rng.random((*weights.shape[:-1], 1)) * running[..., -1:]).sum(axis=-1)

@@ -5,22 +5,27 @@ from functools import cached_property
 
 import numpy as np
 
+from gacm_sm._bayes.baseline import Baseline
 from gacm_sm._bayes.likelihood import Likelihood
 from gacm_sm._bayes.slab import Slab
-from gacm_sm._bayes.spike import Spike
 from gacm_sm._fitting.problem import Problem
 from gacm_sm._typing import Floats, Ints
 
 
 @dataclass(frozen=True)
 class Target:
-    """Without a ``spike`` the SNPs are those that the chain starts with."""
+    """``log_odds`` are each SNP's prior odds of being in the model. If no SNP has any, the model
+    keeps those that the chain starts with."""
 
     problem: Problem
     likelihood: Likelihood
-    base_precision: Floats
+    baseline: Baseline
     slab: Slab
-    spike: Spike | None
+    log_odds: Floats
+
+    @cached_property
+    def selects(self) -> bool:
+        return bool(np.isfinite(self.log_odds).any())
 
     # The samplers take subsets of columns, which is quickest when each column is a row.
     @cached_property
