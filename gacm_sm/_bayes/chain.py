@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from joblib import Parallel, delayed
 
-from gacm_sm._bayes.coefficients import update_coefficients
+from gacm_sm._bayes.coefficients import HAMILTONIAN, update_coefficients
 from gacm_sm._bayes.draws import Draws, join
 from gacm_sm._bayes.guide import Guide
 from gacm_sm._bayes.jumps import Jumps
@@ -25,10 +25,10 @@ _WATCHED = 20
 class Schedule:
     """Each chain discards ``warmup`` sweeps and keeps the next ``draws``."""
 
-    sampler: str
     chains: int
     warmup: int
     draws: int
+    sampler: str = HAMILTONIAN
 
 
 def find_start(problem: Problem) -> Scored:

@@ -140,8 +140,8 @@ def _hamiltonian(
     coef: Floats,
     rng: np.random.Generator,
 ) -> Floats:
-    """Under the guide's information the posterior is nearly a standard normal, so a quarter turn
-    gives a nearly independent draw."""
+    """Under the guide's information the posterior is nearly a standard normal, where a path of
+    about a quarter turn gives an independent draw. Longer ones serve the directions that are not."""
     root = factorize(design.T, guide.weights / state.dispersion, precision)
     unwhiten = lapack.dtrtri(root, lower=True)[0].T
 
@@ -154,7 +154,7 @@ def _hamiltonian(
     trial, push = coef, force(coef, state.score)
     # A path may leave the link's range. It then ends at NaN or at infinity, and is refused.
     with np.errstate(all="ignore"):
-        for _ in range(min(int(np.ceil(np.pi / 2 / step)), _MOST_LEAPS)):
+        for _ in range(min(int(np.ceil(np.pi * rng.uniform(0.4, 1.0) / step)), _MOST_LEAPS)):
             momentum = momentum + step / 2 * push
             trial = trial + step * (unwhiten @ momentum)
             eta = trial @ design

@@ -17,7 +17,7 @@ _NO_DRAW = np.empty(0)
 
 
 class Jumps:
-    """The moves of one chain. They change ``state`` in place."""
+    """One sweep of moves, under a freshly drawn regime. They change ``state`` in place."""
 
     def __init__(
         self, target: Target, guide: Guide, state: State, rng: np.random.Generator
@@ -25,8 +25,9 @@ class Jumps:
         self._target, self._guide, self._state, self._rng = target, guide, state, rng
         slab = target.slab
         self._blocks = len(slab.edges) - 1
+        self._log_varying = slab.log_varying[slab.draw_regime(state.kinds, rng)]
         self._slab = (
-            slab.edges, slab.shapes, slab.kinds, slab.log_shares, slab.log_varying, slab.sizes,
+            slab.edges, slab.shapes, slab.kinds, slab.log_shares, self._log_varying, slab.sizes,
             slab.log_sizes,
         )  # fmt: skip
 
@@ -146,7 +147,7 @@ class Jumps:
         information, gradient = self._information(snp, genotype), self._gradient(genotype, score)
         return float(
             self._weigh(information, gradient, coef, kinds, 0, self._blocks, draw)
-            + self._target.slab.log_varying[0]
+            + self._log_varying[0]
             + self._target.log_odds[snp]
             - np.log((others + 1) * self._guide.chances[snp])
         )

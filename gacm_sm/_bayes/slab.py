@@ -3,6 +3,7 @@
 Its coefficients fall into blocks: the constant, then one for each modifier. A block is flat, a
 line or a curve. Given that, it is a mixture of Gaussians over manners and sizes, and its size
 tends to lie near a centre that all SNPs share: one centre for constants, one for the rest.
+The SNPs also share a regime, which says how common it is for an effect to vary.
 """
 
 from dataclasses import dataclass
@@ -15,7 +16,10 @@ from gacm_sm._bayes.kernels import draw_sds, weigh_sizes
 from gacm_sm._typing import Bools, Floats, Ints
 
 FLAT, LINE, CURVE = 0, 1, 2
-_CONSTANT_SHARE = 0.5
+# In each regime: how probable it is to vary with one more modifier, against not, and the regime's
+# own probability. With one to four modifiers, about half of all effects are then constant.
+_REGIMES = {0.15: 0.3, 0.5: 0.35, 1.2: 0.2, 3.0: 0.15}
+_LOG_REGIMES = np.log(list(_REGIMES.values()))
 _LINE_SHARE = 0.3
 # Each manner of curve: its power of the basis' scales, its bend beside its slope, and its share.
 _SMOOTH, _ROUGH, _NEARLY_STRAIGHT = (1.0, 1.0, 0.6), (0.25, 1.0, 0.25), (1.0, 0.25, 0.15)
@@ -28,8 +32,8 @@ class Slab:
     """Manner a and size g give the scaled coefficients the SDs ``shapes[a] * sizes[g]``.
 
     Block b spans ``edges[b]:edges[b + 1]``, and ``log_shares[b]`` weighs its manners, given that
-    it varies. ``log_varying[m]`` is the prior of varying with m particular modifiers, and
-    ``log_sizes[c]`` that of the sizes about centre c.
+    it varies. ``log_varying[r, m]`` is the prior of varying with m particular modifiers in regime
+    r, and ``log_sizes[c]`` that of the sizes about centre c.
     """
 
     edges: Ints
@@ -69,17 +73,22 @@ class Slab:
         uniform = rng.random(density.shape[:2])
         return draw_sds(density, centres, uniform, self.edges, self.shapes, self.sizes, self.about)
 
-    def draw(self, count: int, rng: np.random.Generator) -> tuple[Floats, Ints, Ints]:
-        """The coefficients and kinds of ``count`` SNPs, and their centres, from the prior."""
-        modifiers = len(self.log_varying) - 1
+    def draw_regime(self, kinds: Ints, rng: np.random.Generator) -> int:
+        """Given the kinds of the SNPs' blocks."""
+        varying = np.count_nonzero(kinds[:, 1:], axis=1)
+        return int(choose(_LOG_REGIMES + self.log_varying[:, varying].sum(axis=1), rng))
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        """The coefficients of ``count`` SNPs, from the prior."""
+        modifiers = len(self.edges) - 2
         centres = rng.integers(len(self.sizes), size=2)
-        ways = np.log([comb(modifiers, m) for m in range(modifiers + 1)])
-        varying = choose(np.tile(self.log_varying + ways, (count, 1)), rng)
+        by_count = self.log_varying[choose(_LOG_REGIMES, rng)] + _log_ways(modifiers)
+        varying = choose(np.tile(by_count, (count, 1)), rng)
         flat = rng.permuted(np.arange(modifiers) >= varying[:, None], axis=1)
         shares = np.tile(np.exp(self.log_shares), (count, 1, 1))
         shares[:, 1:] *= flat[:, :, None] == (self.kinds == FLAT)
         sd = self.sd(np.repeat(shares[..., None], len(self.sizes), axis=3), centres, rng)
-        return sd * rng.standard_normal(sd.shape), self.kinds_of(sd > 0), centres
+        return sd * rng.standard_normal(sd.shape)
 
 
 @dataclass(frozen=True)
@@ -131,12 +140,12 @@ def make_slab(scales: list[Floats], sizes: Floats, smoothness: float | None) -> 
 
 
 def _log_varying(modifiers: int) -> Floats:
-    """Constant half the time; otherwise each further modifier is half as probable."""
-    if not modifiers:
-        return np.zeros(1)
-    halves = 0.5 ** np.arange(1, modifiers + 1)
-    counts = np.append(_CONSTANT_SHARE, (1 - _CONSTANT_SHARE) * halves / halves.sum())
-    return np.log(counts / [comb(modifiers, m) for m in range(modifiers + 1)])
+    counts = np.outer(np.log(list(_REGIMES)), np.arange(modifiers + 1))
+    return counts - np.logaddexp.reduce(counts, axis=1)[:, None] - _log_ways(modifiers)
+
+
+def _log_ways(modifiers: int) -> Floats:
+    return np.log([float(comb(modifiers, m)) for m in range(modifiers + 1)])
 
 
 def choose(log_weights: Floats, rng: np.random.Generator) -> Ints:

@@ -1,0 +1,109 @@
+"""From the user's few settings to the whole prior."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import optimize, special
+
+from gacm_sm._bayes.baseline import Baseline
+from gacm_sm._bayes.likelihood import Likelihood
+from gacm_sm._bayes.slab import make_slab
+from gacm_sm._bayes.state import Target
+from gacm_sm._fitting.glm import residual_spread
+from gacm_sm._fitting.problem import Problem
+from gacm_sm._typing import Floats, Ints
+
+# The smallest size, in standard errors of a constant effect. Less is as good as no effect.
+_SMALLEST = 2.0
+
+
+@dataclass(frozen=True)
+class Prior:
+    """``probabilities`` of being in the model are zero for all SNPs where they were given.
+
+    Without an ``effect_size`` its range comes from the data's precision and spread.
+    """
+
+    probabilities: Floats
+    effect_size: tuple[float, float] | None
+    smoothness: float | None
+
+
+def inclusion_probabilities(weights: Floats, expected: float) -> Floats:
+    """With odds in proportion to ``weights``, and the sum ``expected``."""
+    allowed = weights > 0
+    logs, probabilities = np.log(weights[allowed]), np.zeros(len(weights))
+    even = special.logit(expected / len(logs))
+    shift = optimize.brentq(
+        lambda shift: special.expit(logs + shift).sum() - expected,
+        even - logs.max() - 1,
+        even - logs.min() + 1,
+    )
+    probabilities[allowed] = special.expit(logs + shift)
+    return probabilities
+
+
+def pool_twins(probabilities: Floats, twin: Ints) -> tuple[Ints, Floats, Floats]:
+    """The data cannot tell twins apart, so the most probable one stands for them all.
+
+    Returns that one for each SNP, each SNP's share of its group, and the log odds of the groups.
+    """
+    odds, own = probabilities / (1 - probabilities), np.arange(len(twin))
+    standing = own.copy()
+    order = np.lexsort((twin == own, odds))
+    standing[twin[order]] = order
+    standing = standing[twin]
+    pooled = np.bincount(standing, odds, len(twin))
+    shares = np.divide(odds, pooled[standing], np.zeros(len(twin)), where=odds > 0)
+    with np.errstate(divide="ignore"):
+        return standing, shares, np.log(pooled)
+
+
+def with_effect_size(prior: Prior, problem: Problem, dispersion: float) -> Prior:
+    """By default from barely detectable at this dispersion to all that no SNP explains."""
+    if prior.effect_size is not None:
+        return prior
+    largest = min(residual_spread(problem.response, problem.null[0]), problem.prior_sd)
+    smallest = min(_SMALLEST * _standard_error(problem, dispersion), largest / 2)
+    return replace(prior, effect_size=(smallest, largest))
+
+
+def make_target(problem: Problem, prior: Prior, log_odds: Floats, dispersion: float) -> Target:
+    """``dispersion`` is a first estimate, which sets only the smallest sizes."""
+    effect_size = with_effect_size(prior, problem, dispersion).effect_size
+    assert effect_size is not None
+    scales = [block.scales for block in problem.blocks]
+    joined = np.concatenate([np.empty(0), *scales])
+    smallest = min(_standard_error(problem, dispersion), problem.prior_sd / 2)
+    baseline = Baseline(
+        precision=problem.base_precision[: problem.base.shape[1] - len(joined)],
+        slab=make_slab(scales, _grid(smallest, problem.prior_sd), None),
+        scales=joined,
+    )
+    # Flat in the logarithm, but for a floor that keeps a perfect fit's dispersion above zero.
+    likelihood = Likelihood(problem.response, 0.0, 1e-10 * problem.null[1])
+    slab = make_slab(scales, _grid(*effect_size), prior.smoothness)
+    return Target(problem, likelihood, baseline, slab, log_odds)
+
+
+def draw_predictors(target: Target, draws: int, rng: np.random.Generator) -> Floats:
+    """The fit without SNPs plus SNP effects from the prior, a row per draw.
+
+    The prior of the intercept and covariates is too vague to be worth drawing from.
+    """
+    problem, chances = target.problem, special.expit(target.log_odds)
+    eta = np.tile(problem.null[0].eta, (draws, 1))
+    for row in eta:
+        snps = np.append(problem.forced, np.flatnonzero(rng.random(len(chances)) < chances))
+        effects = target.slab.draw(len(snps), rng) @ target.basis
+        row += (target.genotypes(snps) * effects).sum(axis=0)
+    return eta
+
+
+def _standard_error(problem: Problem, dispersion: float) -> float:
+    return float(np.sqrt(dispersion / problem.null[0].weights.sum()))
+
+
+def _grid(smallest: float, largest: float) -> Floats:
+    """Steps of at most the square root of two."""
+    return np.geomspace(smallest, largest, int(np.ceil(2 * np.log2(largest / smallest))) + 1)
