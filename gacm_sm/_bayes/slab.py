@@ -22,7 +22,7 @@ _REGIMES = {0.15: 0.3, 0.5: 0.35, 1.2: 0.2, 3.0: 0.15}
 _LOG_REGIMES = np.log(list(_REGIMES.values()))
 _LINE_SHARE = 0.3
 # Each manner of curve: its power of the basis' scales, its bend beside its slope, and its share.
-_SMOOTH, _ROUGH, _NEARLY_STRAIGHT = (1.0, 1.0, 0.6), (0.25, 1.0, 0.25), (1.0, 0.25, 0.15)
+_MANNERS = [(1.0, 1.0, 0.6), (0.25, 1.0, 0.25), (1.0, 0.25, 0.15)]
 # The SD of a log size about its centre, and the share of blocks that ignore the centre.
 _SPREAD, _OUTLYING = 0.35, 0.2
 
@@ -111,7 +111,7 @@ def make_slab(scales: list[Floats], sizes: Floats, smoothness: float | None) -> 
     joined = np.concatenate([[1.0], *scales])
     edges = np.cumsum([0, 1, *map(len, scales)])
     line = joined == 1
-    curves = [_SMOOTH, _ROUGH, _NEARLY_STRAIGHT] if smoothness is None else [(smoothness, 1.0, 1.0)]
+    curves = _MANNERS if smoothness is None else [(smoothness, 1.0, 1.0)]
     bends = [np.where(line, 1.0, bend * joined ** (power - 1)) for power, bend, _ in curves]
     shares = np.column_stack(
         [
