@@ -11,9 +11,7 @@ from gacm_sm._bayes.draws import Draws, join
 from gacm_sm._bayes.guide import Guide
 from gacm_sm._bayes.jumps import Jumps
 from gacm_sm._bayes.state import State, Target, state_at
-from gacm_sm._fitting.evidence import Evidence, Scored
-from gacm_sm._fitting.problem import Problem
-from gacm_sm._fitting.selection import Settings, select
+from gacm_sm._fitting.evidence import Scored
 from gacm_sm._runtime import blas_threads, progress_bar
 
 # The parts of the warm-up after which the guide learns.
@@ -29,17 +27,6 @@ class Schedule:
     warmup: int
     draws: int
     sampler: str = HAMILTONIAN
-
-
-def find_start(problem: Problem) -> Scored:
-    """The set that the penalized fit selects. Where SNPs show only together, a chain that began
-    with none could take long to find them."""
-    snps = problem.forced
-    if problem.candidates.any():
-        outcome = select(problem, Settings(), lambda step: None)
-        snps = outcome.steps[outcome.chosen].snps
-    evidence = Evidence(problem)
-    return evidence.score(snps, evidence.empty)
 
 
 def sweep(

@@ -1,5 +1,7 @@
 """Draw outcomes, and score the observed one, under many values of the parameters."""
 
+from dataclasses import replace
+
 import numpy as np
 from statsmodels.genmod import families
 
@@ -8,6 +10,10 @@ from gacm_sm._typing import Floats
 
 # NumPy refuses to draw a Poisson count near the largest integer.
 _LARGEST_RATE = 1e15
+
+
+class NoDistribution(ValueError):
+    """The model gives the outcome a mean and a variance, and no more."""
 
 
 def draw_outcomes(
@@ -27,10 +33,10 @@ def draw_outcomes(
         return np.where(rate < _LARGEST_RATE, rng.poisson(np.minimum(rate, _LARGEST_RATE)), np.nan)
 
     if isinstance(family, families.Binomial):
-        if not np.allclose(weights, np.round(weights)):
-            raise ValueError(
-                "Binomial outcomes cannot be drawn, because var_weights are not whole numbers of "
-                "trials. Round them, or leave out the predictive draws."
+        if response.has_dispersion or not np.allclose(weights, np.round(weights)):
+            raise NoDistribution(
+                "Binomial outcomes can be drawn only for whole numbers of trials, without "
+                "overdispersion. Check var_weights, or fit with variance='family'."
             )
         trials = np.round(weights).astype(np.int64)
         values = rng.binomial(trials, mean) / trials
@@ -48,16 +54,17 @@ def draw_outcomes(
         shape = counts(mean ** (2 - power) / (scale * (2 - power))) * (2 - power) / (power - 1)
         values = rng.gamma(shape, scale * (power - 1) * mean ** (power - 1))
     else:
-        raise ValueError(
-            "Outcomes of this family cannot be drawn: a Tweedie's var_power must be from 1 to 2, "
-            "or 3. Leave out the predictive draws."
-        )
+        raise NoDistribution("A Tweedie outcome can be drawn only for var_power 1 to 2, or 3.")
     return np.where(valid, values, np.nan)
 
 
 def pointwise_log_likelihood(response: Response, eta: Floats, dispersion: Floats) -> Floats:
     """A row per draw. A row of the data that stands for several people counts for all of them."""
     family, weights, means = response.family, response.var_weights, response.mean(eta)
+    if response.has_dispersion and not replace(response, dispersed=None).has_dispersion:
+        raise NoDistribution(
+            "An overdispersed fit has no likelihood. Use NegativeBinomial, or variance='family'."
+        )
     with np.errstate(all="ignore"):
         if isinstance(family, families.Binomial):
             # statsmodels reads the trials from the family, and weights as repeats.
@@ -67,4 +74,8 @@ def pointwise_log_likelihood(response: Response, eta: Floats, dispersion: Floats
             family.loglike_obs(response.y, mean, weights, scale)
             for mean, scale in zip(means, dispersion, strict=True)
         ]
+    if not np.isfinite(rows).all():
+        raise NoDistribution(
+            f"statsmodels has no finite likelihood for this {type(family).__name__}."
+        )
     return response.frequency * np.array(rows)

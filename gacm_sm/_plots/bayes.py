@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gacm_sm._plots.canvas import COLOURS, canvas
 from gacm_sm._typing import Floats
 
 _GREYS = ("0.35", "0.65")
@@ -13,17 +14,13 @@ _MOST_NAMED = 30
 
 def plot_inclusion(snps: pd.DataFrame, sets: list[list[str]], ax: Any = None) -> Any:
     """``snps`` has ``chrom``, ``pos`` and ``pip``. Each set's first SNP is named."""
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError("Plots need matplotlib: pip install 'gacm_sm[plot]'.") from error
-    if ax is None:
-        ax = plt.subplots(figsize=(9, 3.4), layout="constrained")[1]
+    figure, axes = canvas(ax, size=(8.4, 2.9))
+    ax = axes[0, 0]
     x, shades = _place(snps, ax)
     ax.scatter(x, snps["pip"], s=9, c=np.take(_GREYS, shades), linewidths=0, rasterized=True)
     for k, members in enumerate(sets):
         own = snps.index.get_indexer(members)
-        pips, colour = snps["pip"].to_numpy()[own], f"C{k % 7}"
+        pips, colour = snps["pip"].to_numpy()[own], COLOURS[k % len(COLOURS)]
         ax.scatter(x[own], pips, s=30, color=colour, edgecolors="white", linewidths=0.5, zorder=3)
         if k < _MOST_NAMED and not _is_few(snps):
             ax.annotate(
@@ -38,8 +35,7 @@ def plot_inclusion(snps: pd.DataFrame, sets: list[list[str]], ax: Any = None) ->
             )
     ax.axhline(0.5, color="0.8", linewidth=0.8, linestyle="--", zorder=0)
     ax.set(ylim=(-0.03, 1.15), yticks=np.linspace(0, 1, 5), ylabel="inclusion probability")
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax.figure
+    return figure
 
 
 def _leads(snps: pd.DataFrame, sets: list[list[str]], x: Floats) -> Floats:

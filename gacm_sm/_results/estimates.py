@@ -1,6 +1,6 @@
 """What a fit found, on the user's scale. Nothing here has a row per person."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from gacm_sm._design.basis import CurveBasis
 from gacm_sm._design.layout import Layout
 from gacm_sm._design.modifiers import Environment
+from gacm_sm._inference.wald import ShapeTests
 from gacm_sm._messages import counted, listing, suggestion, warn
 from gacm_sm._typing import Floats
 
@@ -18,7 +19,8 @@ _GRID = 101
 @dataclass(frozen=True)
 class Estimates:
     """Parameters are in ``Layout.design``'s order. ``averages`` are the covariates' sample means,
-    then the linear modifiers'. ``p_varying`` has a row per SNP and a column per modifier."""
+    then the linear modifiers'. ``p_varying`` has a row per SNP and a column per modifier.
+    ``covs`` has the covariance in its other forms."""
 
     layout: Layout
     family: Any
@@ -34,6 +36,15 @@ class Estimates:
     event: str | None
     converged: bool
     notes: list[str]
+    covs: dict[str, Floats] = field(default_factory=dict)
+    tests: ShapeTests | None = None
+    undersmoothed: tuple[list[CurveBasis], Floats] | None = None
+
+    @property
+    def first_step(self) -> "Estimates":
+        """With the bases and parameters of the undersmoothed fit, where there is one."""
+        bases, params = self.undersmoothed or (self.bases, self.params)
+        return replace(self, bases=bases, params=params)
 
     @property
     def selected(self) -> list[str]:
@@ -70,15 +81,19 @@ class Estimates:
     def curve(self, snp: str | None, env: Any, x: Any, total: bool) -> tuple[Floats, Floats]:
         """The points of a curve, and a contrast for each."""
         k, points, inner = self.points(env, x)
+        return points, self.contrasts(snp, k, inner, total)
+
+    def contrasts(self, snp: str | None, k: int, inner: Floats, total: bool) -> Floats:
+        """Those of a curve in environment ``k``, at values in its splines' units."""
         start = 1 + sum(len(basis.scales) for basis in self.bases[:k])
         values = self.bases[k](inner)
-        contrasts = np.zeros((len(points), len(self.params)))
+        contrasts = np.zeros((len(inner), len(self.params)))
         contrasts[:, self.block(snp)[start : start + values.shape[1]]] = values
-        return points, contrasts + self.average(snp) if total else contrasts
+        return contrasts + self.average(snp) if total else contrasts
 
     def points(self, env: Any, x: Any) -> tuple[int, Floats, Floats]:
         """An environment's place, its points in the user's units, and the same for its splines."""
-        k, environment = self._find(env)
+        k, environment = self.find(env)
         # An environment such as np.log(dbp) answers to its expression too, in those units.
         transformed = env == environment.expression and env != environment.name
         if x is None:
@@ -88,16 +103,18 @@ class Estimates:
                 points = np.linspace(ends.min(), ends.max(), _GRID)
         else:
             points = np.atleast_1d(np.asarray(x, dtype=np.float64))
-            if points.ndim != 1 or not np.isfinite(points).all():
+            if points.ndim != 1 or not len(points) or not np.isfinite(points).all():
                 raise ValueError("x must be a list of finite values of the environment.")
         inner = points if transformed else environment.from_shown(points)
         warn_of_extrapolation([environment], [inner])
         return k, points, inner
 
-    def standard_errors(self, contrasts: Floats) -> Floats:
-        return np.sqrt(np.maximum(np.einsum("ij,ij->i", contrasts @ self.cov, contrasts), 0.0))
+    def standard_errors(self, contrasts: Floats, cov: Floats | None = None) -> Floats:
+        product = contrasts @ (self.cov if cov is None else cov)
+        return np.sqrt(np.maximum(np.einsum("ij,ij->i", product, contrasts), 0.0))
 
-    def _find(self, env: Any) -> tuple[int, Environment]:
+    def find(self, env: Any) -> tuple[int, Environment]:
+        """An environment and its place, by name, expression or number."""
         environments = self.layout.environments
         for k, environment in enumerate(environments):
             if env in (environment.name, environment.expression, k):

@@ -1,14 +1,14 @@
 """Simultaneous credible bands."""
 
-from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from gacm_sm._results.bands import Curve, as_list, band_table, requested_curves
 from gacm_sm._results.bayes.posterior import Posterior
 from gacm_sm._results.estimates import Estimates
-from gacm_sm._results.prediction import normal_quantile
+from gacm_sm._typing import Floats
 
 
 def credible_bands(
@@ -22,21 +22,17 @@ def credible_bands(
     joint: bool,
 ) -> pd.DataFrame:
     """Each curve from the draws that hold its SNP; with ``joint``, from those that hold all."""
-    normal_quantile(alpha)
-    snps, envs = ([g] if g is None or np.isscalar(g) else list(g) for g in (snp, env))
-    tables, reaches = [], []
-    for name, environment in product(snps, envs):
-        own = estimates if name is None else posterior.about(estimates, [name])
-        points, contrasts = own.curve(name, environment, x, total)
-        held = posterior.holding(snps if joint else [name])
-        values = posterior.parameters(own)[held] @ contrasts.T
+
+    def values_of(curve: Curve) -> Floats:
+        own = estimates if curve.snp is None else posterior.about(estimates, [curve.snp])
+        return posterior.parameters(own) @ curve.contrasts(own).T
+
+    def band(curves: list[Curve]) -> tuple[Floats, Floats, float]:
+        held = posterior.holding([curve.snp for curve in curves])
+        values = np.hstack([values_of(curve)[held] for curve in curves])
         estimate, se = values.mean(axis=0), values.std(axis=0, ddof=1)
-        reaches.append((np.abs(values - estimate) / np.where(se > 0, se, np.inf)).max(axis=1))
-        columns = {"snp": name, "env": environment, "x": points, "estimate": estimate, "se": se}
-        tables.append(pd.DataFrame(columns))
-    if joint:
-        reaches = [np.max(reaches, axis=0)] * len(reaches)
-    for table, reach in zip(tables, reaches, strict=True):
-        margin = np.quantile(reach, 1 - alpha, method="higher") * table["se"]
-        table["lower"], table["upper"] = table["estimate"] - margin, table["estimate"] + margin
-    return pd.concat(tables, ignore_index=True)
+        reach = (np.abs(values - estimate) / np.where(se > 0, se, np.inf)).max(axis=1)
+        return estimate, se, float(np.quantile(reach, 1 - alpha, method="higher"))
+
+    asked = posterior.about(estimates, [name for name in as_list(snp) if name is not None])
+    return band_table(requested_curves(asked, snp, env, x, total), alpha, joint, band)

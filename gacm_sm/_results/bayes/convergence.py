@@ -52,5 +52,5 @@ def convergence_note(table: pd.DataFrame, draws: int) -> str | None:
     return (
         f"The chains have not mixed well for {listing(poor.index, 3)}: R-hat is up to "
         f"{poor['r_hat'].max():.2f} and the effective sample size down to {poor['ess'].min():.0f}. "
-        f"Probabilities and bands may be off; see diagnostics. Fit again with draws={4 * draws}."
+        f"Probabilities and bands may be off; see convergence. Fit again with draws={4 * draws}."
     )

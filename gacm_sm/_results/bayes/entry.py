@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from gacm_sm._bayes.chain import Schedule
+from gacm_sm._fitting.procedure import Estimator
 from gacm_sm._messages import check_count
 from gacm_sm._results.bayes.fitting import fit_posterior
 from gacm_sm._results.bayes.results import BayesResults
@@ -23,6 +24,7 @@ class FitsBayes:
         seed: int | None = None,
         *,
         warmup: int = 250,
+        variance: str = "auto",
         n_jobs: int = 1,
         progress: bool = True,
     ) -> BayesResults:
@@ -54,6 +56,8 @@ class FitsBayes:
             The same seed gives the same draws, whatever ``n_jobs`` is.
         warmup : int
             The sweeps in which each chain tunes itself, before it keeps any.
+        variance : {"auto", "family"}
+            As in :meth:`fit`. What "auto" learns is held fixed while the chains run.
         n_jobs : int
             Worker processes for the chains; -1 for all cores.
         progress : bool
@@ -77,6 +81,13 @@ class FitsBayes:
         schedule, rng = Schedule(chains, warmup, draws), np.random.default_rng(seed)
         with blas_threads(None, prepared.size):
             posterior, *parts = fit_posterior(
-                prepared, schedule, prior, selected, rng, workers, progress
+                prepared,
+                schedule,
+                prior,
+                selected,
+                Estimator(variance=variance),
+                rng,
+                workers,
+                progress,
             )
         return posterior._results(type(self), *parts)  # type: ignore[arg-type]

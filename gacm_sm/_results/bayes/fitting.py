@@ -6,24 +6,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import stats
-from statsmodels.genmod import families
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from gacm_sm._bayes.chain import Schedule, find_start, sample
+from gacm_sm._bayes.chain import Schedule, sample
 from gacm_sm._bayes.coefficients import choose_sampler
 from gacm_sm._bayes.draws import Draws
-from gacm_sm._bayes.prior import Prior, make_target, pool_twins, with_effect_size
+from gacm_sm._bayes.likelihood import Likelihood
+from gacm_sm._bayes.prior import make_target, pool_twins, with_effect_size
 from gacm_sm._bayes.state import Target
+from gacm_sm._fitting.evidence import Evidence
 from gacm_sm._fitting.glm import fit_intercept
 from gacm_sm._fitting.problem import Problem
+from gacm_sm._fitting.procedure import Estimator, Noise
+from gacm_sm._fitting.response import Response
+from gacm_sm._fitting.selection import Settings
+from gacm_sm._fitting.variance import Variance
 from gacm_sm._messages import counted, listing, warn
 from gacm_sm._results.bayes.convergence import convergence_note, diagnostics_table
 from gacm_sm._results.bayes.options import read_prior
 from gacm_sm._results.bayes.posterior import Posterior
 from gacm_sm._results.bayes.prediction import fitted_people
 from gacm_sm._results.estimates import Estimates
-from gacm_sm._results.estimation import Fitted
+from gacm_sm._results.fitted import Fitted
 from gacm_sm._results.prepared import Prepared
+from gacm_sm._results.troubles import noise_notes
 from gacm_sm._runtime import require_memory
 from gacm_sm._typing import Floats, Ints
 
@@ -37,28 +43,28 @@ def fit_posterior(
     schedule: Schedule,
     given_prior: Any,
     selected: Any,
+    estimator: Estimator,
     rng: np.random.Generator,
     workers: int,
     progress: bool,
 ) -> tuple[Posterior, Estimates, pd.DataFrame, Fitted]:
     """Sample, and warn of whatever puts the results in doubt."""
-    if prepared.layout.environments and prepared.layout.formula.splines.basis == "paper":
-        raise ValueError(
-            "The Bayesian fit tells lines from curves, which basis='paper' does not keep apart. "
-            "Use the default basis, which spans the same curves."
-        )
+    _refuse_unsupported(prepared)
     prior = read_prior(given_prior, prepared, selects=selected is None)
     forced, notes = prepared.usable(selected, "selected")
     standing, shares, log_odds = pool_twins(prior.probabilities, prepared.screening.twin)
     standing[forced], shares[forced] = forced, 1.0
-    problem = _problem(prepared, forced, log_odds)
+    problem = _problem(prepared, prepared.workspace.response, forced, log_odds)
     width = problem.base.shape[1] + problem.operator.basis.shape[1] * (len(forced) + 5)
     require_memory(
         4 * width * (schedule.chains * schedule.draws + width + len(problem.base)),
         "This Bayesian fit",
         "Use fewer draws, chains or SNPs.",
     )
-    start = find_start(problem)
+    snps, variance = _first_fit(prepared, problem, standing, estimator)
+    problem = replace(problem, response=replace(variance.response, y=variance.tamed))
+    evidence = Evidence(problem)
+    start = evidence.score(snps, evidence.empty)
     prior = with_effect_size(prior, problem, start.dispersion)
     target = make_target(problem, prior, log_odds, start.dispersion)
     schedule = replace(schedule, sampler=choose_sampler(target.likelihood, start.fit.eta))
@@ -79,9 +85,10 @@ def fit_posterior(
         correlations=((genotypes * prepared.workspace.share) @ genotypes.T).astype(np.float32),
     )
     chosen = np.flatnonzero(counts > len(draws) / 2) if selected is None else forced
-    estimates, fitted = _estimate(prepared, target, posterior, chosen)
+    estimates, fitted = _estimate(prepared, target, variance, posterior, chosen)
     diagnostics = diagnostics_table(posterior, estimates)
-    troubles = _troubles(target, estimates.statistics)
+    notes += _noise_notes(prepared, variance, estimates.statistics["scale"])
+    troubles = _overdispersion(variance.response, estimates.statistics)
     for message in troubles:
         warn(message)
     if unmixed := convergence_note(diagnostics, schedule.draws):
@@ -91,17 +98,54 @@ def fit_posterior(
     return posterior, replace(estimates, converged=not unmixed, notes=notes), diagnostics, fitted
 
 
-def target_again(prepared: Prepared, posterior: Posterior) -> Target:
+def target_again(prepared: Prepared, response: Response, posterior: Posterior) -> Target:
     """The prior and likelihood of a fit, which are not saved with it."""
-    prior: Prior = posterior.prior
+    prior = posterior.prior
     log_odds = pool_twins(prior.probabilities, prepared.screening.twin)[2]
     given = [] if prior.probabilities.any() else posterior.visited["column"]
-    problem = _problem(prepared, np.array(given, dtype=np.intp), log_odds)
+    problem = _problem(prepared, response, np.array(given, dtype=np.intp), log_odds)
     return make_target(problem, prior, log_odds, float(posterior.draws.dispersion.mean()))
 
 
-def _problem(prepared: Prepared, forced: Ints, log_odds: Floats) -> Problem:
-    return replace(prepared.problem(forced), candidates=np.isfinite(log_odds))
+def _refuse_unsupported(prepared: Prepared) -> None:
+    sample, layout = prepared.sample, prepared.layout
+    if sample.groups is not None or sample.kinship is not None:
+        raise ValueError(
+            "The Bayesian fit takes people to be independent, so with groups or kinship its "
+            "probabilities would be too high. Use fit(), or keep one person of each family."
+        )
+    if layout.adjusted:
+        raise ValueError(
+            "The Bayesian fit does not support adjust=True. Use fit(), or put the covariates in "
+            "linear=[...], where they compete with the environments to modify each SNP's effect."
+        )
+    if layout.environments and layout.formula.splines.basis == "paper":
+        raise ValueError(
+            "The Bayesian fit tells lines from curves, which basis='paper' does not keep apart. "
+            "Use the default basis, which spans the same curves."
+        )
+
+
+def _problem(prepared: Prepared, response: Response, forced: Ints, log_odds: Floats) -> Problem:
+    return replace(prepared.problem(forced), response=response, candidates=np.isfinite(log_odds))
+
+
+def _first_fit(
+    prepared: Prepared, problem: Problem, standing: Ints, estimator: Estimator
+) -> tuple[Ints, Variance]:
+    """The SNPs that the penalized fit selects, and the noise around them.
+
+    The chains start there: where SNPs show only together, they could take long to find them.
+    """
+    snps, response = problem.forced, problem.response
+    if problem.candidates.any():
+        snps = standing[prepared.procedure(snps, Settings(), estimator).choose(response).snps]
+    noise = estimator.selection_noise(prepared.workspace, response, prepared.snps.raw(snps))
+    variance = replace(noise.variance, response=replace(noise.variance.response, y=response.y))
+    if problem.candidates.any():
+        return snps[problem.candidates[snps]], variance
+    # As in the penalized fit, outliers are pulled in only where they could select a SNP.
+    return snps, replace(variance, tamed=response.y)
 
 
 def _on_user_scale(prepared: Prepared, draws: Draws) -> Draws:
@@ -117,13 +161,13 @@ def _on_user_scale(prepared: Prepared, draws: Draws) -> Draws:
 
 
 def _estimate(
-    prepared: Prepared, target: Target, posterior: Posterior, chosen: Ints
+    prepared: Prepared, target: Target, variance: Variance, posterior: Posterior, chosen: Ints
 ) -> tuple[Estimates, Fitted]:
     workspace, layout, draws = prepared.workspace, prepared.layout, posterior.draws
-    response, columns = workspace.response, workspace.columns
+    response, columns = variance.response, workspace.columns
     estimates = Estimates(
         layout=layout,
-        family=prepared.family,
+        family=response.family,
         sources=prepared.sources,
         bases=workspace.bases(workspace.selection_knots),
         variants=prepared.variants(chosen),
@@ -141,11 +185,11 @@ def _estimate(
     # The predictor whose mean is the posterior mean, so that residuals go with the predictions.
     mean = fitted_people(posterior, estimates, prepared).reduce(lambda v: v.mean(axis=0), "mean")
     eta = prepared.family.link(mean) - response.offset
-    fitted = Fitted(prepared, prepared.snps.raw(chosen), eta, None, "first")
+    fitted = Fitted(prepared, prepared.snps.raw(chosen), eta, relative=variance.relative)
     scale = float(draws.dispersion.mean())
     edf = (draws.deviance.mean() - target.likelihood.deviance(eta)) / scale
     with np.errstate(all="ignore"):
-        llf = fitted.as_glm(scale).llf
+        llf = fitted.as_glm(response.family, 1.0 if response.dispersed else scale).llf
     statistics = {
         "nobs": float(len(eta)),
         "df_model": float(edf - 1),
@@ -155,24 +199,35 @@ def _estimate(
         "deviance": response.deviance(eta),
         "null_deviance": fit_intercept(response).deviance,
         "pearson_chi2": response.pearson(eta),
+        "offset": float(np.average(response.offset, weights=response.frequency)),
     }
     cov = np.atleast_2d(np.cov(values.T))
     return replace(estimates, params=values.mean(axis=0), cov=cov, statistics=statistics), fitted
 
 
-def _troubles(target: Target, statistics: dict[str, float]) -> list[str]:
-    response = target.likelihood.response
-    pearson, df = statistics["pearson_chi2"], max(statistics["df_resid"], 1.0)
-    if response.has_dispersion or pearson <= _OVERDISPERSED * df:
+def _noise_notes(prepared: Prepared, variance: Variance, scale: float) -> list[str]:
+    y = variance.response.y
+    notes = noise_notes(prepared, Noise(replace(variance, tamed=y), None), scale)
+    if count := np.count_nonzero(variance.tamed != y):
+        notes.append(
+            f"Heavy tails: the chains saw {counted(count, 'outlying outcome')} pulled in to 3 SDs. "
+            "With selected= or variance='family' they are used as they are."
+        )
+    if Likelihood(variance.response, 0.0, 0.0).is_quasi:
+        notes.append("This is a quasi-posterior: the dispersion comes from Pearson's statistic.")
+    return notes
+
+
+def _overdispersion(response: Response, statistics: dict[str, float]) -> list[str]:
+    ratio = statistics["pearson_chi2"] / (df := max(statistics["df_resid"], 1.0))
+    if response.has_dispersion or response.is_binary or ratio <= _OVERDISPERSED:
         return []
-    binary = isinstance(response.family, families.Binomial) and np.isin(response.y, (0, 1)).all()
-    if binary or stats.chi2.sf(pearson, df) >= 1e-4:
-        return []
-    return [
-        f"Overdispersion: the outcome varies {pearson / df:.1f} times as much as the family allows, "
-        "so inclusion probabilities are too high and bands too narrow. For counts use "
-        "NegativeBinomial(alpha=...), or Tweedie(var_power=1), which estimates the dispersion."
-    ]
+    message = (
+        f"Overdispersion: the outcome varies {ratio:.1f} times as much as the family allows, so "
+        "inclusion probabilities are too high and bands too narrow. Leave variance at 'auto', or "
+        "use a family with a dispersion."
+    )
+    return [message] if stats.chi2.sf(ratio * df, df) < 1e-4 else []
 
 
 def _left_out(prepared: Prepared, selects: bool) -> list[str]:

@@ -14,7 +14,7 @@ from gacm_sm._fitting.response import inverse_link, valid_means
 from gacm_sm._messages import counted, listing, warn
 from gacm_sm._results.bayes.posterior import Posterior
 from gacm_sm._results.estimates import Estimates
-from gacm_sm._results.estimation import Fitted
+from gacm_sm._results.fitted import Fitted
 from gacm_sm._results.new_data import NewRows, new_rows
 from gacm_sm._results.prediction import Prediction, normal_quantile
 from gacm_sm._results.prepared import Prepared

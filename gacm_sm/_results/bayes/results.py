@@ -1,5 +1,7 @@
 """The results of the Bayesian fit."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +10,7 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from gacm_sm._bayes.credible_sets import CredibleSet
-from gacm_sm._bayes.outcomes import draw_outcomes, pointwise_log_likelihood
+from gacm_sm._bayes.outcomes import NoDistribution, draw_outcomes, pointwise_log_likelihood
 from gacm_sm._bayes.prior import draw_predictors
 from gacm_sm._fitting.response import Response
 from gacm_sm._messages import check_choice, check_count, warn
@@ -22,7 +24,7 @@ from gacm_sm._results.bayes.posterior import Posterior
 from gacm_sm._results.bayes.prediction import PosteriorPrediction, fitted_people, people, tails
 from gacm_sm._results.bayes.summary import effects_table, summarize
 from gacm_sm._results.estimates import Estimates
-from gacm_sm._results.estimation import Fitted
+from gacm_sm._results.fitted import Fitted
 from gacm_sm._results.prepared import Prepared
 from gacm_sm._runtime import require_memory
 from gacm_sm._typing import Floats
@@ -43,7 +45,7 @@ class BayesResults(Results):
     params, bse : Series
         The posterior mean and SD of the covariates', main effects' and selected SNPs' coefficients,
         on the user's scale. Other SNPs are at their means.
-    diagnostics : DataFrame
+    convergence : DataFrame
         For each parameter and each notable probability that changes from draw to draw: ``r_hat``,
         the bulk ``ess``, the Monte Carlo error ``mcse`` of its mean, and whether it is ``poor``.
     converged : bool
@@ -61,7 +63,7 @@ class BayesResults(Results):
         fitted: Fitted | None,
     ) -> None:
         super().__init__(model, estimates, fitted)
-        self._posterior, self.diagnostics = posterior, diagnostics
+        self._posterior, self.convergence = posterior, diagnostics
 
     @property
     def pip(self) -> pd.Series:
@@ -167,8 +169,8 @@ class BayesResults(Results):
         ----------
         snp, env : str or list of str
             A band for each pair. The SNP None is the main effect.
-        x : array_like, optional
-            The points; by default 101 over the fitted range.
+        x : array_like or dict, optional
+            The points, or those of each environment; by default 101 over the fitted range.
         alpha : float
             The posterior probability that a curve leaves its band somewhere.
         total : bool
@@ -275,7 +277,7 @@ class BayesResults(Results):
         """
         check_count("draws", draws, 1)
         prepared, rng = self._data(), np.random.default_rng(seed)
-        target = target_again(prepared, self._posterior)
+        target = target_again(prepared, self._response, self._posterior)
         eta, dispersion = draw_predictors(target, draws, rng), target.problem.null[1]
         outcomes = _draw(self._response, eta, np.full(draws, dispersion), rng)
         return pd.DataFrame(outcomes.T, index=prepared.sample.labels)
@@ -315,8 +317,7 @@ class BayesResults(Results):
         check_count("points", points, 2)
         posterior, estimates = self._posterior, self._estimates
         names = self._leads if snps is None else [snps] if isinstance(snps, str) else list(snps)
-        has_scale = bool(np.ptp(posterior.draws.dispersion))
-        groups, coords = export.model_groups(posterior, estimates, names, points, has_scale)
+        groups, coords = export.model_groups(posterior, estimates, names, points, self._has_scale)
         outcome, observed = " + ".join(estimates.layout.formula.outcome), {}
         if self._fitted is not None:
             labels, count = self._data().sample.labels, len(posterior.draws)
@@ -326,11 +327,17 @@ class BayesResults(Results):
                 "A value for every person and draw",
                 "Pass log_likelihood=False and predictive=False.",
             )
-            per_person = {"log_likelihood": self._log_likelihood()} if log_likelihood else {}
+            makers: dict[str, Callable[[], Any]] = {}
+            if log_likelihood:
+                makers["log_likelihood"] = self._log_likelihood
             if predictive:
-                per_person["posterior_predictive"] = self.posterior_predictive(count, seed).T.values
-                per_person["prior_predictive"] = self.prior_predictive(seed=seed).T.values
-            groups |= {group: {outcome: (("obs",), v)} for group, v in per_person.items()}
+                makers["posterior_predictive"] = lambda: self.posterior_predictive(count, seed).T
+                makers["prior_predictive"] = lambda: self.prior_predictive(seed=seed).T
+            for group, make in makers.items():
+                try:
+                    groups[group] = {outcome: (("obs",), np.asarray(make()))}
+                except NoDistribution as reason:
+                    warn(f"Left out {group}. {reason}")
         return export.assemble(groups, coords, posterior.draws.chains, observed)
 
     def plot_pip(self, ax: Any = None) -> Any:
@@ -362,7 +369,7 @@ class BayesResults(Results):
         """
         posterior, estimates = self._posterior, self._estimates
         effects = effects_table(posterior, estimates, self._leads, alpha)
-        return summarize(posterior, estimates, self.diagnostics, self._sets, effects, alpha)
+        return summarize(posterior, estimates, self.convergence, self._sets, effects, alpha)
 
     @cached_property
     def _sets(self) -> list[CredibleSet]:
@@ -376,7 +383,19 @@ class BayesResults(Results):
 
     @property
     def _response(self) -> Response:
-        return self._data().workspace.response
+        """With the variance that the fit learned."""
+        response = self._data().workspace.response
+        assert self._fitted is not None
+        return replace(
+            response,
+            family=self.family,
+            var_weights=response.var_weights / self._fitted.relative,
+            dispersed=self._has_scale,
+        )
+
+    @property
+    def _has_scale(self) -> bool:
+        return bool(np.ptp(self._posterior.draws.dispersion))
 
     def _data(self) -> Prepared:
         if self._fitted is None:
@@ -385,16 +404,10 @@ class BayesResults(Results):
 
     def _log_likelihood(self) -> Floats:
         eta = fitted_people(self._posterior, self._estimates, self._data()).predictor()
-        values = pointwise_log_likelihood(self._response, eta, self._posterior.draws.dispersion)
-        if not np.isfinite(values).all():
-            raise ValueError(
-                f"statsmodels gives no finite log-likelihood for this {type(self.family).__name__} "
-                "fit. Pass log_likelihood=False."
-            )
-        return values
+        return pointwise_log_likelihood(self._response, eta, self._posterior.draws.dispersion)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        parts = (self._estimates, self.diagnostics, self._fitted)
+        parts = (self._estimates, self.convergence, self._fitted)
         return saving.pack((self._posterior, type(self.model), *parts))
 
     def __repr__(self) -> str:

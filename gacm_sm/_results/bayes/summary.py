@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod import families
 
 from gacm_sm._bayes.credible_sets import CredibleSet
 from gacm_sm._bayes.slab import CURVE, FLAT
@@ -158,9 +157,5 @@ def _notes(posterior: Posterior, estimates: Estimates, has_rows: bool) -> list[s
             "among the SNPs at least as probable. The rest of a row is given that the SNP is in "
             "the model. avg effect: of one more counted allele (or unit) on the linear predictor, "
             "averaged over the sample. varies with: where that is more probable than not."
-        )
-    if isinstance(estimates.family, families.Tweedie):
-        notes.append(
-            "This is a quasi-posterior: the Tweedie's dispersion comes from Pearson's statistic."
         )
     return notes + estimates.notes
