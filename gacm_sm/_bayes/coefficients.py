@@ -140,8 +140,10 @@ def _hamiltonian(
     coef: Floats,
     rng: np.random.Generator,
 ) -> Floats:
-    """Under the guide's information the posterior is nearly a standard normal, where a path of
-    about a quarter turn gives an independent draw. Longer ones serve the directions that are not."""
+    """Under the guide's information the posterior is nearly a standard normal.
+
+    There a quarter turn gives an independent draw; longer paths serve where it is not.
+    """
     root = factorize(design.T, guide.weights / state.dispersion, precision)
     unwhiten = lapack.dtrtri(root, lower=True)[0].T
 
@@ -150,7 +152,7 @@ def _hamiltonian(
 
     step = guide.leap.size * rng.uniform(0.7, 1.3)
     momentum = rng.standard_normal(len(coef))
-    energy = (momentum @ momentum + precision @ coef**2) / 2
+    energy = float(momentum @ momentum + precision @ coef**2) / 2
     trial, push = coef, force(coef, state.score)
     # A path may leave the link's range. It then ends at NaN or at infinity, and is refused.
     with np.errstate(all="ignore"):
@@ -161,7 +163,7 @@ def _hamiltonian(
             push = force(trial, likelihood.score(eta))
             momentum = momentum + step / 2 * push
         log_ratio = state.gain(likelihood.deviance(eta)) + energy
-        log_ratio -= (momentum @ momentum + precision @ trial**2) / 2
+        log_ratio -= float(momentum @ momentum + precision @ trial**2) / 2
     guide.leap.observe(log_ratio)
     return trial if accepts(log_ratio, rng) else coef
 

@@ -28,7 +28,7 @@ class Jumps:
         self._log_varying = slab.log_varying[slab.draw_regime(state.kinds, rng)]
         self._slab = (
             slab.edges, slab.shapes, slab.kinds, slab.log_shares, self._log_varying, slab.sizes,
-            slab.log_sizes,
+            slab.log_about,
         )  # fmt: skip
 
     def sweep(self) -> None:

@@ -69,7 +69,7 @@ def propose_blocks(
     log_shares: Floats,
     log_varying: Floats,
     sizes: Floats,
-    log_sizes: Floats,
+    log_about: Floats,
 ) -> float:
     """Draw the blocks ``first:last`` in turn into ``coef`` and ``kinds``; the log of prior over
     proposal. With an empty ``uniform`` nothing is drawn, and the given blocks are weighed.
@@ -98,7 +98,7 @@ def propose_blocks(
             if block > 0 and manner_kinds[a] > 0:
                 share += log_varying[varying + 1] - log_varying[varying]
             for g in range(count):
-                weight = share + log_sizes[centres[min(block, 1)], g]
+                weight = share + log_about[centres[min(block, 1)], a, g]
                 if share > -np.inf:
                     weight += _factor(information, score, shapes[a], sizes[g], lo, ends[a], work)
                 weights[a * count + g], peak = weight, max(peak, weight)
@@ -146,7 +146,7 @@ def weigh_sizes(
     constants, and of all other blocks, about each centre.
     """
     density = np.zeros((len(coef), len(edges) - 1, len(shapes), len(sizes)))
-    by_centre = np.zeros((2, len(sizes)))
+    by_centre = np.zeros((2, len(about)))
     for snp in range(len(coef)):
         for block in range(len(edges) - 1):
             if kinds[snp, block] == 0:
@@ -161,13 +161,13 @@ def weigh_sizes(
                 for g in range(len(sizes)):
                     own[a, g] = log_constants[block, a, g] - squares / (2 * sizes[g] ** 2)
                     peak = max(peak, own[a, g])
-            totals = np.zeros(len(sizes))
+            totals = np.zeros(len(about))
             for a in range(len(shapes)):
                 for g in range(len(sizes)):
                     own[a, g] = np.exp(own[a, g] - peak) if own[a, g] > -np.inf else 0.0
-                    for centre in range(len(sizes)):
-                        totals[centre] += own[a, g] * about[centre, g]
-            for centre in range(len(sizes)):
+                    for centre in range(len(about)):
+                        totals[centre] += own[a, g] * about[centre, a, g]
+            for centre in range(len(about)):
                 by_centre[min(block, 1), centre] += peak + np.log(totals[centre])
     return density, by_centre
 
@@ -189,7 +189,8 @@ def draw_sds(
         for block in range(len(edges) - 1):
             total, centre = 0.0, centres[min(block, 1)]
             for c in range(len(running)):
-                total += density[snp, block, c // count, c % count] * about[centre, c % count]
+                a, g = divmod(c, count)
+                total += density[snp, block, a, g] * about[centre, a, g]
                 running[c] = total
             a, g = divmod(_locate(running, uniform[snp, block]), count)
             for i in range(edges[block], edges[block + 1]):

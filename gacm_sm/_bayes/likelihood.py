@@ -73,7 +73,7 @@ class Likelihood:
     def _precisions(self) -> tuple[Floats, Floats]:
         """The distinct variance weights, and how many observations have each."""
         distinct, which = np.unique(self.response.var_weights, return_inverse=True)
-        return distinct, np.bincount(which, self.response.frequency)
+        return distinct, np.bincount(which, self.response.frequency).astype(np.float64)
 
     def _walk_gamma(self, deviance: float, current: float, rng: np.random.Generator) -> float:
         """Metropolis steps on the logarithm: the gamma's shape has no conjugate prior."""

@@ -1,9 +1,9 @@
 """The prior on the effect of a SNP that is in the model.
 
 Its coefficients fall into blocks: the constant, then one for each modifier. A block is flat, a
-line or a curve. Given that, it is a mixture of Gaussians over manners and sizes, and its size
-tends to lie near a centre that all SNPs share: one centre for constants, one for the rest.
-The SNPs also share a regime, which says how common it is for an effect to vary.
+line or a curve. Given that, it is a mixture of Gaussians over manners and sizes, which tend to lie
+near a centre that all SNPs share: one centre for constants, one for the rest. The SNPs also share
+a regime, which says how common it is for an effect to vary.
 """
 
 from dataclasses import dataclass
@@ -21,8 +21,10 @@ FLAT, LINE, CURVE = 0, 1, 2
 _REGIMES = {0.15: 0.3, 0.5: 0.35, 1.2: 0.2, 3.0: 0.15}
 _LOG_REGIMES = np.log(list(_REGIMES.values()))
 _LINE_SHARE = 0.3
-# Each manner of curve: its power of the basis' scales, its bend beside its slope, and its share.
-_MANNERS = [(1.0, 1.0, 0.6), (0.25, 1.0, 0.25), (1.0, 0.25, 0.15)]
+# Each manner of curve is a power of the basis' scales, and a factor on all but the straight line:
+# very smooth, smooth, rough, and nearly straight. A centre prefers one of the first three.
+_MANNERS = [(2.0, 1.0), (1.0, 1.0), (0.25, 1.0), (1.0, 0.25)]
+_PREFERENCES = np.array([[0.8, 0.12, 0.03, 0.05], [0.2, 0.55, 0.1, 0.15], [0.15, 0.3, 0.45, 0.1]])
 # The SD of a log size about its centre, and the share of blocks that ignore the centre.
 _SPREAD, _OUTLYING = 0.35, 0.2
 
@@ -31,9 +33,10 @@ _SPREAD, _OUTLYING = 0.35, 0.2
 class Slab:
     """Manner a and size g give the scaled coefficients the SDs ``shapes[a] * sizes[g]``.
 
-    Block b spans ``edges[b]:edges[b + 1]``, and ``log_shares[b]`` weighs its manners, given that
-    it varies. ``log_varying[r, m]`` is the prior of varying with m particular modifiers in regime
-    r, and ``log_sizes[c]`` that of the sizes about centre c.
+    Block b spans ``edges[b]:edges[b + 1]``. Given that it varies, ``log_shares[b, a]`` is the
+    prior of manner a's kind, and ``log_about[c, a, g]`` that of the manner within its kind and of
+    the size, about centre c. ``log_varying[r, m]`` is the prior of varying with m particular
+    modifiers in regime r.
     """
 
     edges: Ints
@@ -42,11 +45,11 @@ class Slab:
     log_shares: Floats
     log_varying: Floats
     sizes: Floats
-    log_sizes: Floats
+    log_about: Floats
 
     @cached_property
     def about(self) -> Floats:
-        return np.exp(self.log_sizes)
+        return np.exp(self.log_about)
 
     @cached_property
     def _log_constants(self) -> Floats:
@@ -81,7 +84,7 @@ class Slab:
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         """The coefficients of ``count`` SNPs, from the prior."""
         modifiers = len(self.edges) - 2
-        centres = rng.integers(len(self.sizes), size=2)
+        centres = rng.integers(len(self.about), size=2)
         by_count = self.log_varying[choose(_LOG_REGIMES, rng)] + _log_ways(modifiers)
         varying = choose(np.tile(by_count, (count, 1)), rng)
         flat = rng.permuted(np.arange(modifiers) >= varying[:, None], axis=1)
@@ -111,32 +114,20 @@ def make_slab(scales: list[Floats], sizes: Floats, smoothness: float | None) -> 
     joined = np.concatenate([[1.0], *scales])
     edges = np.cumsum([0, 1, *map(len, scales)])
     line = joined == 1
-    curves = _MANNERS if smoothness is None else [(smoothness, 1.0, 1.0)]
-    bends = [np.where(line, 1.0, bend * joined ** (power - 1)) for power, bend, _ in curves]
-    shares = np.column_stack(
-        [
-            _LINE_SHARE * np.logical_or.reduceat(line, edges[:-1]),
-            np.outer(
-                (1 - _LINE_SHARE) * np.logical_or.reduceat(~line, edges[:-1]),
-                [share for _, _, share in curves],
-            ),
-        ]
-    )
-    may_be_flat = np.arange(len(shares)) > 0
+    curves = _MANNERS if smoothness is None else [(smoothness, 1.0)]
+    bends = [np.where(line, 1.0, bend * joined ** (power - 1)) for power, bend in curves]
+    kinds = np.array([FLAT, LINE] + [CURVE] * len(curves))
+    lines = _LINE_SHARE * np.logical_or.reduceat(line, edges[:-1])
+    bent = (1 - _LINE_SHARE) * np.logical_or.reduceat(~line, edges[:-1])
+    shares = np.array([np.arange(len(lines)) > 0, lines / (lines + bent), bent / (lines + bent)])
     with np.errstate(divide="ignore"):
-        log_shares = np.log(np.column_stack([may_be_flat, shares / shares.sum(axis=1)[:, None]]))
+        log_shares = np.ascontiguousarray(np.log(shares[kinds].T))
     near = np.exp(-0.5 * (np.log(sizes[:, None] / sizes) / _SPREAD) ** 2)
-    return Slab(
-        edges=edges,
-        shapes=np.array([np.zeros(len(line)), line, *bends]),
-        kinds=np.array([FLAT, LINE] + [CURVE] * len(curves)),
-        log_shares=log_shares,
-        log_varying=_log_varying(len(scales)),
-        sizes=sizes,
-        log_sizes=np.log(
-            (1 - _OUTLYING) * near / near.sum(axis=1)[:, None] + _OUTLYING / len(sizes)
-        ),
-    )
+    near = (1 - _OUTLYING) * near / near.sum(axis=1)[:, None] + _OUTLYING / len(sizes)
+    preferences = np.insert(_PREFERENCES if smoothness is None else [[1.0]], [0, 0], 1.0, axis=1)
+    about = np.einsum("ta,cg->tcag", preferences, near).reshape(-1, len(kinds), len(sizes))
+    shapes = np.array([np.zeros(len(line)), line, *bends])
+    return Slab(edges, shapes, kinds, log_shares, _log_varying(len(scales)), sizes, np.log(about))
 
 
 def _log_varying(modifiers: int) -> Floats:

@@ -56,7 +56,7 @@ class People:
             values = self.predictor(part) + self.rows.offset[part]
             if which == "mean":
                 values = inverse_link(family, values)
-                bad += np.count_nonzero(~valid_means(family, values).all(axis=0))
+                bad += int((~valid_means(family, values).all(axis=0)).sum())
             parts.append(function(values))
         if bad:
             warn(
