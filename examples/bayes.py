@@ -1,0 +1,27 @@
+"""The Bayesian fit from start to end. Needs the extras "bayes" and "plot"."""
+
+import arviz as az
+import matplotlib.pyplot as plt
+import statsmodels.api as sm
+
+import gacm_sm as gs
+
+study = gs.datasets.load_obesity()
+snps = study.snps
+model = gs.GACM.from_formula(
+    "obese ~ gacm(snps, env=[sleep, activity, dbp]) + C(sex)",
+    study.data,
+    family=sm.families.Binomial(),
+)
+res = model.fit_bayes(seed=0)
+print(res.summary())
+print(res.structure.loc[res.selected].round(2))
+res.plot_pip()
+res.plot_curves()
+
+idata = res.to_arviz()
+print(az.summary(idata, var_names=["coef", "effect"]))
+print(az.loo(idata))
+az.plot_trace(idata, var_names=["coef", "effect"])
+az.plot_ppc(idata, num_pp_samples=50)
+plt.show()

@@ -1,0 +1,35 @@
+"""A model of your own on gacm_sm's design: a Student-t outcome, fitted by PyMC.
+
+Needs ``pip install pymc``. The SNPs are treated as chosen in advance.
+"""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import statsmodels.api as sm
+
+import gacm_sm as gs
+
+effects = [{"constant": 0.3, "x1": lambda x: np.sin(2 * np.pi * x)}, {"constant": 0.6}]
+study = gs.datasets.simulate(400, 200, effects, family=sm.families.Gaussian(), scale=0.01, seed=0)
+data = study.data.assign(y=study.data["y"] + np.random.default_rng(0).standard_t(3, 400) / 2)
+model = gs.GACM.from_formula("y ~ gacm(snps, env=[x1, x2])", data, snps=study.snps)
+chosen = model.fit().selected
+
+# With standardize=True one prior SD suits all of a SNP's columns: rough ones are scaled down.
+tensor = model.design(chosen, standardize=True)
+base = model.design(chosen, full=True, standardize=True).drop(columns=tensor.columns)
+coords = {"term": base.columns, "snp": chosen, "column": range(tensor.shape[1] // len(chosen) - 1)}
+
+with pm.Model(coords=coords):
+    fixed = pm.Normal("fixed", 0, 2.5, dims="term")
+    constant = pm.Normal("constant", 0, 1, dims="snp")
+    variation = pm.HalfNormal("variation", 0.5, dims="snp")
+    unit = pm.Normal("unit", dims=("snp", "column"))
+    coef = pm.math.concatenate([constant[:, None], variation[:, None] * unit], axis=1)
+    mean = pm.math.dot(base.to_numpy(), fixed) + pm.math.dot(tensor.to_numpy(), coef.flatten())
+    nu, sigma = pm.Gamma("nu", 2, 0.1), pm.HalfNormal("sigma", 1)
+    pm.StudentT("y", nu=nu, mu=mean, sigma=sigma, observed=model.endog)
+    idata = pm.sample(chains=2, cores=1, target_accept=0.9, random_seed=0)
+
+print(az.summary(idata, var_names=["constant", "variation", "nu", "sigma"]))
