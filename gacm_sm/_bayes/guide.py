@@ -16,6 +16,8 @@ from gacm_sm._typing import Floats, Ints
 
 # The share of proposed SNPs that is drawn by prior weight alone, so that every SNP gets its turn.
 _BLIND = 0.25
+# The scores judge a SNP only roughly, and too few proposals cost more than too many.
+_TEMPER, _TRIES = 0.75, 4
 _SPARE_ANCHORS, _LEAST_PROMISE = 12, 0.05
 _LOCUS_R2, _SAME_LOCUS_R2, _LARGEST_LOCUS = 0.2, 0.8, 1000
 
@@ -52,7 +54,7 @@ class Locus:
 
 
 class Guide:
-    """``weights`` are the rows' typical information, and ``chances`` those of proposing a SNP."""
+    """``weights`` are the rows' typical information, and ``jumps`` the tries to add or drop a SNP."""
 
     def __init__(self, target: Target, state: State) -> None:
         self._target = target
@@ -65,28 +67,33 @@ class Guide:
 
     def watch(self, state: State) -> None:
         """Note one state of the warm-up."""
-        self._seen.append(self._target.likelihood.response.working(state.eta)[1])
+        weights = self._target.likelihood.response.working(state.eta)[1]
+        self._seen.append(np.array([weights, state.score, state.eta]))
 
     def learn(self, state: State) -> None:
         """Take in the states watched since the last time, and look over all SNPs."""
-        self.weights, self._seen = np.mean(self._seen, axis=0), []
+        seen, self._seen = np.array(self._seen), []
+        self.weights, score = seen[:, :2].mean(axis=0)
         self._information: dict[int, Floats] = {}
         self.jumps = 2 + len(state.snps)
         if not self._target.selects:
             return
         problem, log_odds = self._target.problem, self._target.log_odds
         basis = problem.operator.basis
+        # The model's own coefficients use up part of each row's information: its leverage.
+        leverage = np.minimum(self.weights * seen[:, 2].var(axis=0) / state.dispersion, 0.75)
+        spare = self.weights * (1 - leverage)
         log_factors = default_prior(problem).screen(
-            basis.T @ (basis * self.weights[:, None]) / state.dispersion,
-            problem.operator.gradient(state.score) / state.dispersion,
+            basis.T @ (basis * spare[:, None]) / state.dispersion,
+            problem.operator.gradient(score) / state.dispersion,
         )
         promise = expit(log_factors + log_odds)
         promise[state.snps] = 1.0
         self._promise += promise
         blind = expit(log_odds)
-        informed = self._promise + 1e-12 * blind
-        self.chances = _BLIND * blind / blind.sum() + (1 - _BLIND) * informed / informed.sum()
-        self._running = np.cumsum(self.chances)
+        informed = self._promise**_TEMPER + 1e-12 * blind
+        self._chances = _BLIND * blind / blind.sum() + (1 - _BLIND) * informed / informed.sum()
+        self._running = np.cumsum(self._chances)
         best = np.argsort(-self._promise, kind="stable")[: len(state.snps) + _SPARE_ANCHORS]
         best = best[(self._promise[best] > _LEAST_PROMISE) & ~np.isin(best, state.snps)]
         self.loci = self._find_loci(np.append(state.snps, best), blind > 0)
@@ -94,8 +101,16 @@ class Guide:
     def freeze(self) -> None:
         self.leap.pace = self.stretch.pace = 0.0
 
-    def propose_snp(self, rng: np.random.Generator) -> int:
-        return int(self._running.searchsorted(rng.random() * self._running[-1], side="right"))
+    def propose_snp(self, members: Ints, rng: np.random.Generator) -> int | None:
+        """The first of a few draws that is not in the model."""
+        drawn = self._running.searchsorted(rng.random(_TRIES) * self._running[-1], side="right")
+        inside = members.tolist()
+        return next((snp for snp in drawn.tolist() if snp not in inside), None)
+
+    def chance(self, snp: int, members: Ints) -> float:
+        """That ``propose_snp`` gives this SNP."""
+        missed = float(self._chances[members].sum())
+        return self._chances[snp] * sum(missed**tries for tries in range(_TRIES))
 
     def information(self, snp: int, genotype: Floats) -> Floats:
         """Of one SNP's coefficients, at unit dispersion."""

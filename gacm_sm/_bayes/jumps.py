@@ -68,12 +68,11 @@ class Jumps:
 
     def _add(self) -> None:
         state, target = self._state, self._target
-        snp, others = self._guide.propose_snp(self._rng), len(state.snps)
-        if snp in state.snps:
+        if (snp := self._guide.propose_snp(state.snps, self._rng)) is None:
             return
         genotype = target.genotypes(np.array([snp]))[0]
         coef, kinds = np.zeros(len(target.basis)), np.zeros(self._blocks, dtype=np.intp)
-        weight = self._entry(snp, others, genotype, state.score, coef, kinds, draw=True)
+        weight = self._entry(snp, state.snps, genotype, state.score, coef, kinds, draw=True)
         eta = state.eta + genotype * (coef @ target.basis)
         if accepts(state.gain(target.likelihood.deviance(eta)) + weight, self._rng):
             state.snps, state.kinds = np.append(state.snps, snp), np.vstack([state.kinds, kinds])
@@ -91,9 +90,9 @@ class Jumps:
         if not np.isfinite(deviance := target.likelihood.deviance(eta)):
             return
         score = target.likelihood.score(eta)
-        weight = self._entry(state.snps[place], count - 1, genotype, score, coef, kinds)
+        kept = np.arange(count) != place
+        weight = self._entry(state.snps[place], state.snps[kept], genotype, score, coef, kinds)
         if accepts(state.gain(deviance) - weight, self._rng):
-            kept = np.arange(count) != place
             state.snps, state.genotypes = state.snps[kept], state.genotypes[kept]
             state.coef, state.kinds = state.coef[kept], state.kinds[kept]
             state.eta, state.deviance, state.score = eta, deviance, score
@@ -136,7 +135,7 @@ class Jumps:
     def _entry(
         self,
         snp: int,
-        others: int,
+        others: Ints,
         genotype: Floats,
         score: Floats,
         coef: Floats,
@@ -149,7 +148,7 @@ class Jumps:
             self._weigh(information, gradient, coef, kinds, 0, self._blocks, draw)
             + self._log_varying[0]
             + self._target.log_odds[snp]
-            - np.log((others + 1) * self._guide.chances[snp])
+            - np.log((len(others) + 1) * self._guide.chance(snp, others))
         )
 
     def _information(self, snp: int, genotype: Floats) -> Floats:
