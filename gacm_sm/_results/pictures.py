@@ -16,6 +16,9 @@ from gacm_sm._results.fitted import Fitted
 from gacm_sm._results.prediction import normal_quantile
 from gacm_sm._typing import Floats
 
+# Not a seed that a user's simulation would share, which would tie the residuals to its data.
+_SEED = 4352102
+
 
 def effect_unit(family: Any) -> str:
     """What a coefficient is, under the family's link."""
@@ -25,15 +28,6 @@ def effect_unit(family: Any) -> str:
         return "log ratio"
     identity = getattr(family.link, "power", None) == 1
     return "effect" if identity else f"effect ({type(family.link).__name__} scale)"
-
-
-def environment_values(fitted: Fitted, k: int) -> Floats:
-    """The fitted people's, in the user's units."""
-    prepared = fitted.prepared
-    variable = prepared.layout.environments[k].variable
-    if variable is None:
-        return prepared.workspace.columns.x[k]
-    return prepared.sample.variables[variable].to_numpy(dtype=np.float64)
 
 
 def genotype_levels(estimates: Estimates, snp: str) -> dict[str, float]:
@@ -84,7 +78,7 @@ def observed_by_genotype(
 ) -> pd.DataFrame:
     """The outcome's mean in bins of one environment; dosages go to the nearest genotype."""
     levels, response = genotype_levels(estimates, snp), fitted.prepared.workspace.response
-    x = environment_values(fitted, estimates.find(env)[0])
+    x = fitted.prepared.environment(estimates.find(env)[0])
     values = fitted.snps[estimates.selected.index(snp)]
     nearest = np.abs(values[:, None] - np.array(list(levels.values()))).argmin(axis=1)
     # A missing call holds the mean, which is no observed genotype.
@@ -126,5 +120,5 @@ def normal_residuals(estimates: Estimates, fitted: Fitted) -> tuple[Floats, str]
         weights = response.var_weights / fitted.relative
         return family.resid_dev(y, mean, weights, scale), "scaled deviance"
     counts = np.round(counts)
-    levels = law.cdf(counts) - law.pmf(counts) * np.random.default_rng(0).random(len(y))
+    levels = law.cdf(counts) - law.pmf(counts) * np.random.default_rng(_SEED).random(len(y))
     return stats.norm.ppf(np.clip(levels, 1e-15, 1 - 1e-15)), "quantile"
