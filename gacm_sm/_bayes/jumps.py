@@ -8,11 +8,13 @@ import numpy as np
 
 from gacm_sm._bayes.guide import Guide, Locus
 from gacm_sm._bayes.kernels import propose_blocks
-from gacm_sm._bayes.slab import choose
+from gacm_sm._bayes.slab import CURVE, choose
 from gacm_sm._bayes.state import State, Target, accepts
 from gacm_sm._typing import Floats, Ints
 
 _RIVALS = 48
+# How often a curve is offered another curve, which lets its manner change in one step.
+_REDRAW = 0.25
 _NO_DRAW = np.empty(0)
 
 
@@ -53,7 +55,9 @@ class Jumps:
             new, kinds = old.copy(), old_kinds.copy()
             at_zero = gradient + information[:, own] @ old[own]
             forward = self._weigh(information, at_zero, new, kinds, block, block + 1, draw=True)
-            if kinds[block] == old_kinds[block]:
+            if kinds[block] == old_kinds[block] and (
+                kinds[block] != CURVE or self._rng.random() > _REDRAW
+            ):
                 continue
             eta = state.eta + genotype * ((new[own] - old[own]) @ basis[own])
             if not np.isfinite(deviance := likelihood.deviance(eta)):

@@ -15,6 +15,8 @@ from gacm_sm._typing import Floats, Ints
 
 # The smallest size, in standard errors of a constant effect. Less is as good as no effect.
 _SMALLEST = 2.0
+# On the rough side: what a main effect cannot fit may pass for an interaction.
+_MAIN_SMOOTHNESS = 0.5
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ def make_target(problem: Problem, prior: Prior, log_odds: Floats, dispersion: fl
     smallest = min(_standard_error(problem, dispersion), problem.prior_sd / 2)
     baseline = Baseline(
         precision=problem.base_precision[: problem.base.shape[1] - len(joined)],
-        slab=make_slab(scales, _grid(smallest, problem.prior_sd), None),
+        slab=make_slab(scales, _grid(smallest, problem.prior_sd), _MAIN_SMOOTHNESS),
         scales=joined,
     )
     # Flat in the logarithm, but for a floor that keeps a perfect fit's dispersion above zero.

@@ -158,7 +158,10 @@ def test_arviz(bayes, pyplot):
     np.testing.assert_allclose(curve.mean(["chain", "draw"]), expected.estimate)
     row = az.summary(idata, var_names="coef", round_to="none").loc["coef[C(sex)[T.M]]"]
     assert row["r_hat"] == pytest.approx(res.convergence.loc["C(sex)[T.M]", "r_hat"])
-    assert az.loo(idata).p_loo == pytest.approx(res.df_model + 2, abs=4)
+    with quiet():
+        # With so few draws ArviZ doubts a point or two.
+        loo = az.loo(idata)
+    assert loo.p_loo == pytest.approx(res.df_model + 2, abs=4)
     at_mean = stats.norm.logpdf(data.y, res.fittedvalues, np.sqrt(res.scale))
     assert np.corrcoef(idata.log_likelihood["y"].mean(["chain", "draw"]), at_mean)[0, 1] > 0.99
     assert az.plot_trace(idata, var_names=["effect", "scale"]).shape == (2, 2)

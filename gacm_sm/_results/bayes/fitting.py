@@ -207,7 +207,7 @@ def _estimate(
 
 def _noise_notes(prepared: Prepared, variance: Variance, scale: float) -> list[str]:
     y = variance.response.y
-    notes = noise_notes(prepared, Noise(replace(variance, tamed=y), None), scale)
+    notes = noise_notes(prepared, Noise(replace(variance, tamed=y), None), scale, variance.response)
     if count := np.count_nonzero(variance.tamed != y):
         notes.append(
             f"Heavy tails: the chains saw {counted(count, 'outlying outcome')} pulled in to 3 SDs. "
