@@ -1,6 +1,5 @@
 """Update all the coefficients of the present model together."""
 
-from collections.abc import Callable
 from importlib.util import find_spec
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from gacm_sm._bayes.likelihood import Likelihood
 from gacm_sm._bayes.slab import Mixture
 from gacm_sm._bayes.state import State, Target, accepts
 from gacm_sm._fitting.glm import factorize
+from gacm_sm._fitting.response import Response
 from gacm_sm._typing import Floats
 
 CONJUGATE, POLYA_GAMMA, HAMILTONIAN = "conjugate", "Polya-Gamma", "Hamiltonian"
@@ -26,7 +26,8 @@ def choose_sampler(likelihood: Likelihood, eta: Floats) -> str:
     if likelihood.is_least_squares:
         return CONJUGATE
     response = likelihood.response
-    if likelihood.is_logistic and np.isin(response.weights, range(1, _MOST_TRIALS + 1)).all():
+    few_trials = np.isin(response.weights, range(1, _MOST_TRIALS + 1)).all()
+    if likelihood.is_logistic and few_trials and not response.has_dispersion:
         size = np.maximum(np.abs(eta + response.offset), 1e-6)
         excess = response.weights @ (np.tanh(size / 2) / size / 2) / response.working(eta)[1].sum()
         if excess <= _MOST_EXCESS and find_spec("polyagamma"):
@@ -48,8 +49,11 @@ def update_coefficients(
     design[:q] = target.base
     np.multiply(state.genotypes[used[0]], target.basis[used[1]], out=design[q:])
     precision = np.append(target.baseline.draw_precision(prior.main, rng), sd[used] ** -2.0)
-    coef = np.append(state.base, state.coef[used])
-    coef = _UPDATES[sampler](target.likelihood, guide, state, design, precision, coef, rng)
+    if sampler == HAMILTONIAN:
+        coef = np.append(state.base, state.coef[used])
+        coef = _hamiltonian(target.likelihood, guide, state, design, precision, coef, rng)
+    else:
+        coef = _gibbs(sampler, target.likelihood.response, state, design, precision, rng)
     state.base, state.coef[used] = coef[:q], coef[q:]
     state.move_to(coef @ design, target.likelihood)
 
@@ -88,47 +92,29 @@ def _stretch(
     return stretched
 
 
-def _gaussian(
-    design: Floats, weights: Floats, pull: Floats, precision: Floats, rng: np.random.Generator
+def _gibbs(
+    sampler: str,
+    response: Response,
+    state: State,
+    design: Floats,
+    precision: Floats,
+    rng: np.random.Generator,
 ) -> Floats:
-    """A draw under the log-likelihood ``pull @ eta - weights @ eta**2 / 2``."""
+    """An exact draw, where the log-likelihood is ``pull @ eta - weights @ eta**2 / 2``."""
+    if sampler == CONJUGATE:
+        weights = response.weights / state.dispersion
+        pull = weights * (response.y - response.offset)
+    else:
+        from polyagamma import random_polyagamma
+
+        # The library's default method is wrong for a large linear predictor.
+        weights = random_polyagamma(
+            response.weights, state.eta + response.offset, method="alternate", random_state=rng
+        )
+        pull = response.weights * (response.y - 0.5) - weights * response.offset
     root = factorize(design.T, weights, precision)
     whitened = blas.dtrsv(root, design @ pull, lower=True) + rng.standard_normal(len(root))
     return blas.dtrsv(root, whitened, lower=True, trans=1)
-
-
-def _conjugate(
-    likelihood: Likelihood,
-    guide: Guide,
-    state: State,
-    design: Floats,
-    precision: Floats,
-    coef: Floats,
-    rng: np.random.Generator,
-) -> Floats:
-    response = likelihood.response
-    weights = response.weights / state.dispersion
-    return _gaussian(design, weights, weights * (response.y - response.offset), precision, rng)
-
-
-def _polya_gamma(
-    likelihood: Likelihood,
-    guide: Guide,
-    state: State,
-    design: Floats,
-    precision: Floats,
-    coef: Floats,
-    rng: np.random.Generator,
-) -> Floats:
-    from polyagamma import random_polyagamma
-
-    response = likelihood.response
-    # The library's default method is wrong for a large linear predictor.
-    weights = random_polyagamma(
-        response.weights, state.eta + response.offset, method="alternate", random_state=rng
-    )
-    pull = response.weights * (response.y - 0.5) - weights * response.offset
-    return _gaussian(design, weights, pull, precision, rng)
 
 
 def _hamiltonian(
@@ -166,10 +152,3 @@ def _hamiltonian(
         log_ratio -= float(momentum @ momentum + precision @ trial**2) / 2
     guide.leap.observe(log_ratio)
     return trial if accepts(log_ratio, rng) else coef
-
-
-_UPDATES: dict[str, Callable[..., Floats]] = {
-    CONJUGATE: _conjugate,
-    POLYA_GAMMA: _polya_gamma,
-    HAMILTONIAN: _hamiltonian,
-}

@@ -282,3 +282,19 @@ def test_models_that_it_cannot_fit_are_refused(study, options, message):
 def test_snps_can_be_left_out_altogether(study):
     res = brief(gs.GACM(study[0].y, study[1], study[0][["a"]]), selected=[])
     assert not res.pip.any() and res.predict(study[0]).notna().all()
+
+
+def test_there_are_no_p_values(bayes):
+    with pytest.raises(AttributeError, match="See pip"):
+        bayes[2].t_test("rs1 = 0")
+
+
+def test_overdispersed_trials_widen_the_posterior_as_in_quasi_likelihood():
+    snps = make(n=500)[1]
+    rng = np.random.default_rng(0)
+    cases = rng.binomial(4, rng.beta(0.5, 0.5, 500))
+    counts, family = np.column_stack([cases, 4 - cases]), sm.families.Binomial()
+    own = gs.GACM(counts, snps, None, family=family)
+    res = own.fit_bayes(800, 1, {"effect_size": 10.0}, ["rs0"], 0, warmup=50)
+    plain = sm.GLM(counts, sm.add_constant(snps.rs0), family).fit()
+    assert res.bse["rs0"] == pytest.approx(plain.bse["rs0"] * np.sqrt(2.5), rel=0.12)

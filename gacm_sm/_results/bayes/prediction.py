@@ -1,6 +1,6 @@
 """Predictions averaged over all draws, and so over all models."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 from gacm_sm._design.basis import CurveBasis
 from gacm_sm._design.layout import Columns, Layout
 from gacm_sm._design.people import resolve_snps
+from gacm_sm._design.variables import as_table
 from gacm_sm._fitting.response import inverse_link, valid_means
 from gacm_sm._messages import counted, listing, warn
 from gacm_sm._results.bayes.posterior import Posterior
@@ -115,13 +116,10 @@ def _for(estimates: Estimates, variants: pd.DataFrame) -> Estimates:
 
 def _offered(visited: pd.DataFrame, data: Any, snps: Any) -> Any:
     """The names of the SNPs given; all that are wanted where names cannot tell."""
-    table = pd.DataFrame(columns=list(data)) if isinstance(data, dict) else data
+    table = as_table(data) if isinstance(data, pd.DataFrame | Mapping) else pd.DataFrame()
     if snps is None:
-        named = isinstance(table, pd.DataFrame) and visited["id"].isin(table.columns).any()
-        return table.columns if named else visited["id"]
-    if isinstance(snps, list) and all(isinstance(name, str) for name in snps):
-        return snps
-    source = resolve_snps(snps, pd.DataFrame())
+        return table.columns if visited["id"].isin(table.columns).any() else visited["id"]
+    source = resolve_snps(snps, table)
     return source.genotypes.variants["id"] if source.labelled else visited["id"]
 
 

@@ -33,6 +33,13 @@ _LEVEL, _PURITY = 0.95, 0.5
 _PRIOR_DRAWS = 200
 
 
+def _no_tests(self: Any) -> Any:
+    raise AttributeError(
+        "A Bayesian fit has no tests: its posterior has a spike at zero, so a normal approximation "
+        "would mislead. See pip, structure and conf_int(), or use fit()."
+    )
+
+
 class BayesResults(Results):
     """The results of :meth:`GACM.fit_bayes`.
 
@@ -53,6 +60,9 @@ class BayesResults(Results):
     scale : float
         The posterior mean of the dispersion.
     """
+
+    # statsmodels' base class would compute these from params and bse.
+    tvalues = pvalues = t_test = wald_test = f_test = property(_no_tests)
 
     def __init__(
         self,
