@@ -1,5 +1,12 @@
-"""The Bayesian fit from start to end. Needs the extras "bayes" and "plot"."""
+"""
+The Bayesian fit
+================
 
+Inclusion probabilities, credible sets and bands for the simulated obesity study, then the draws in
+ArviZ. It needs the extras ``bayes`` and ``plot``.
+"""
+
+# %%
 import arviz as az
 import matplotlib.pyplot as plt
 import statsmodels.api as sm
@@ -15,13 +22,19 @@ model = gs.GACM.from_formula(
 )
 res = model.fit_bayes(seed=0)
 print(res.summary())
+
+# %%
+# Which SNPs, and what each one's effect varies with.
 print(res.structure.loc[res.selected].round(2))
 res.plot_pip()
 res.plot_curves()
 
+# %%
+# The chains, the leave-one-out fit, and outcomes drawn from the posterior.
 idata = res.to_arviz()
 print(az.summary(idata, var_names=["coef", "effect"]))
 print(az.loo(idata))
 az.plot_trace(idata, var_names=["coef", "effect"])
+plt.tight_layout()
 az.plot_ppc(idata, num_pp_samples=50)
 plt.show()

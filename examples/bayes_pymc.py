@@ -1,8 +1,12 @@
-"""A model of your own on gacm_sm's design: a Student-t outcome, fitted by PyMC.
+"""
+A model of your own in PyMC
+===========================
 
-Needs ``pip install pymc``. The SNPs are treated as chosen in advance.
+``model.design()`` gives the spline tensor to any other tool: here for a Student-t outcome. The SNPs
+are treated as chosen in advance. It needs ``pip install pymc``.
 """
 
+# %%
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -16,6 +20,7 @@ data = study.data.assign(y=study.data["y"] + np.random.default_rng(0).standard_t
 model = gs.GACM.from_formula("y ~ gacm(snps, env=[x1, x2])", data, snps=study.snps)
 chosen = model.fit().selected
 
+# %%
 # With standardize=True one prior SD suits all of a SNP's columns: rough ones are scaled down.
 tensor = model.design(chosen, standardize=True)
 base = model.design(chosen, full=True, standardize=True).drop(columns=tensor.columns)

@@ -54,7 +54,7 @@ class Locus:
 
 
 class Guide:
-    """``weights`` are the rows' typical information, and ``jumps`` the tries to add or drop a SNP."""
+    """``weights`` are the rows' typical information, and ``jumps`` the tries to add or drop."""
 
     def __init__(self, target: Target, state: State) -> None:
         self._target = target

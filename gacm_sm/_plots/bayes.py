@@ -25,7 +25,7 @@ def plot_inclusion(snps: pd.DataFrame, sets: list[list[str]], ax: Any = None) ->
         if k < _MOST_NAMED and not _is_few(snps):
             ax.annotate(
                 members[0] + (f" +{len(members) - 1}" if len(members) > 1 else ""),
-                (x[own[0]], pips[0]),
+                (x[own[0]], pips.max()),
                 xytext=(0, 5 + 9 * (np.count_nonzero(x[own[0]] > _leads(snps, sets, x)) % 2)),
                 textcoords="offset points",
                 ha="center",

@@ -54,7 +54,7 @@ def test_it_finds_the_snps_and_what_they_vary_with(bayes):
 
 def test_the_summary_tells_of_convergence_twins_and_what_was_dropped(bayes):
     said = text(bayes[2])
-    for phrase in ("Largest R-hat", "Smallest ESS", "a (1.00, nonlinear)", "rs4, twin"):
+    for phrase in ("Largest R-hat", "Smallest ESS", "a (1.00, nonlinear)", "rs4 (1 of 2 twins)"):
         assert phrase in said
     assert "Dropped 1 SNP, constant in the rows used: 'still'" in said
     assert "2 SNPs are identical to another" in said
@@ -77,7 +77,7 @@ def test_a_band_holds_the_truth_and_the_stated_share_of_draws(bayes):
     assert abs(res.curve("rs1", "a", data.a).estimate.mean()) < 1e-10
 
 
-def test_curves_are_given_that_the_snp_is_in():
+def test_curves_are_given_that_the_snp_is_in(pyplot):
     data, snps = make()
     snps["near"] = snps.rs4.mask(snps.index == 0, snps.rs4[0] + 0.1)
     with quiet():
@@ -85,6 +85,8 @@ def test_curves_are_given_that_the_snp_is_in():
     assert 0.2 < res.pip["near"] < 0.8 and {"near", "rs4"} in map(set, res.credible_sets())
     for snp in ("near", "rs4"):
         assert res.curve(snp, "a", 0.5, total=True).estimate[0] == pytest.approx(1.2, abs=0.25)
+    lines = [line.get_ydata() for line in res.plot_predicted("rs4", "a").axes[0].lines[:2]]
+    assert np.mean(lines[1] - lines[0]) == pytest.approx(1.2, abs=0.25)
     # Predictions count the effect once, though neither SNP has it in every draw.
     assert np.polyfit(snps.rs4, res.predict() - data.eta, 1)[0] == pytest.approx(0, abs=0.25)
     with pytest.raises(ValueError, match="together in the model"):
@@ -209,6 +211,17 @@ def test_no_effect_selects_nothing(pyplot):
     assert res.selected == [] and res.credible_sets() == [] and res.pip.max() < 0.2
     assert "No SNP is more probably" in text(res) and res.effects.empty
     assert len(res.plot_curves().axes) == 2
+
+
+def test_arviz_gets_what_a_model_has():
+    with quiet():
+        pytest.importorskip("arviz")
+    data, snps = make(binary=True)
+    res = brief(model(data, snps, "y ~ gacm(snps)", binary=True), selected=[])
+    idata = res.to_arviz()
+    assert list(idata.posterior) == ["coef"] and idata.posterior_predictive["y"].dtype.kind == "i"
+    res.remove_data()
+    assert not hasattr(res.to_arviz(), "observed_data")
 
 
 def test_categorical_modifiers_are_on_the_users_scale():

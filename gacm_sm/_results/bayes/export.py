@@ -71,6 +71,12 @@ def model_groups(
     return {"posterior": found, "sample_stats": indicators}, coords
 
 
+def as_counts(values: Floats) -> np.ndarray:
+    """Whole numbers as integers, which is how ArviZ knows to draw bars and not a density."""
+    whole = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
+    return values.astype(np.int64) if whole else values
+
+
 def assemble(
     groups: dict[str, Variables], coords: dict[str, Any], chains: int, observed: dict[str, Floats]
 ) -> Any:

@@ -15,6 +15,7 @@ from gacm_sm._bayes.prior import draw_predictors
 from gacm_sm._fitting.response import Response
 from gacm_sm._messages import check_choice, check_count, warn
 from gacm_sm._plots.bayes import plot_inclusion
+from gacm_sm._plots.curves import draw_by_genotype
 from gacm_sm._results import saving
 from gacm_sm._results.base import Results
 from gacm_sm._results.bayes import export
@@ -25,6 +26,7 @@ from gacm_sm._results.bayes.prediction import PosteriorPrediction, fitted_people
 from gacm_sm._results.bayes.summary import effects_table, summarize
 from gacm_sm._results.estimates import Estimates
 from gacm_sm._results.fitted import Fitted
+from gacm_sm._results.pictures import predicted_by_genotype
 from gacm_sm._results.prepared import Prepared
 from gacm_sm._runtime import require_memory
 from gacm_sm._typing import Floats
@@ -51,7 +53,8 @@ class BayesResults(Results):
     ----------
     params, bse : Series
         The posterior mean and SD of the covariates', main effects' and selected SNPs' coefficients,
-        on the user's scale. Other SNPs are at their means.
+        on the user's scale. A SNP's count as zero in the draws that lack it, and other SNPs are at
+        their means.
     convergence : DataFrame
         For each parameter and each notable probability that changes from draw to draw: ``r_hat``,
         the bulk ``ess``, the Monte Carlo error ``mcse`` of its mean, and whether it is ``poor``.
@@ -99,9 +102,10 @@ class BayesResults(Results):
     def effects(self) -> pd.DataFrame:
         """The summary's table of SNPs, as numbers.
 
-        Beside each one's position, alleles, ``pip`` and ``fdr``, and given that it is in the model:
-        its average ``effect`` with ``se`` and the 95% limits ``lower`` and ``upper``, and for each
-        modifier ``prob_varying[name]`` and ``prob_nonlinear[name]``.
+        Beside each one's position, alleles, number of exact ``twins``, ``pip`` and ``fdr``, and
+        given that it is in the model: its average ``effect`` with ``se`` and the 95% limits
+        ``lower`` and ``upper``, and for each modifier ``prob_varying[name]`` and
+        ``prob_nonlinear[name]``.
         """
         return effects_table(self._posterior, self._estimates, self._leads, 1 - _LEVEL)
 
@@ -118,8 +122,9 @@ class BayesResults(Results):
         Returns
         -------
         list of lists of str
-            The sets share no SNP, and each starts with its most probable. Exact twins stay
-            together. A signal that cannot reach ``level`` at this ``purity`` has no set.
+            The sets share no SNP, and each starts with its most probable. Exact twins count as
+            one and stay together. A signal that cannot reach ``level`` at this ``purity`` has
+            no set.
         """
         if not (0 < level < 1 and 0 <= purity < 1):
             raise ValueError(
@@ -331,7 +336,8 @@ class BayesResults(Results):
         outcome, observed = " + ".join(estimates.layout.formula.outcome), {}
         if self._fitted is not None:
             labels, count = self._data().sample.labels, len(posterior.draws)
-            observed[outcome], coords["obs"] = self._response.y, labels.to_flat_index().to_numpy()
+            observed[outcome] = export.as_counts(self._response.y)
+            coords["obs"] = labels.to_flat_index().to_numpy()
             require_memory(
                 6 * (log_likelihood or predictive) * count * len(labels),
                 "A value for every person and draw",
@@ -345,7 +351,7 @@ class BayesResults(Results):
                 makers["prior_predictive"] = lambda: self.prior_predictive(seed=seed).T
             for group, make in makers.items():
                 try:
-                    groups[group] = {outcome: (("obs",), np.asarray(make()))}
+                    groups[group] = {outcome: (("obs",), export.as_counts(np.asarray(make())))}
                 except NoDistribution as reason:
                     warn(f"Left out {group}. {reason}")
         return export.assemble(groups, coords, posterior.draws.chains, observed)
@@ -363,6 +369,21 @@ class BayesResults(Results):
         Figure
         """
         return plot_inclusion(self._posterior.places.assign(pip=self.pip), self.credible_sets(), ax)
+
+    def plot_predicted(
+        self, snp: str, env: Any = None, *, alpha: float = 0.05, ax: Any = None
+    ) -> Any:
+        """As :meth:`GACMResults.plot_predicted`, given that the SNP is in the model.
+
+        The intervals come from the posterior mean and SD on the scale of the link.
+        """
+        # The average over all models would halve the effect of a SNP that has a close rival.
+        posterior = self._posterior
+        alone = posterior.about(self._estimates, [snp])
+        values = posterior.parameters(alone)[posterior.holding([snp])]
+        given = replace(alone, params=values.mean(axis=0), cov=np.cov(values.T))
+        tables = {e: predicted_by_genotype(given, snp, e, alpha) for e in self._environments(env)}
+        return draw_by_genotype(tables, snp, self._outcome, False, ax)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit and its convergence, the SNPs, the credible sets, and the covariates.

@@ -40,7 +40,10 @@ def effects_table(
         for name in estimates.layout.modifiers
     ]
     table = table[["chrom", "pos", "counted", "other", "frequency", "mean", "missing"]]
-    table = table.assign(pip=posterior.pip[columns], fdr=posterior.fdr[columns])
+    twins = np.bincount(posterior.standing[posterior.shares > 0], minlength=len(posterior.pip)) - 1
+    table = table.assign(
+        twins=twins[columns], pip=posterior.pip[columns], fdr=posterior.fdr[columns]
+    )
     return table.join(pd.DataFrame(rows, index=table.index, columns=names, dtype=np.float64))
 
 
@@ -108,7 +111,7 @@ def _snp_grid(estimates: Estimates, effects: pd.DataFrame, alpha: float) -> Grid
         ]
         rows.append(
             [
-                str(name),
+                str(name) + (f" (1 of {snp['twins'] + 1} twins)" if snp["twins"] else ""),
                 "-" if pd.isna(snp["counted"]) else str(snp["counted"]),
                 *(f"{snp[column]:.3f}" for column in ("pip", "fdr")),
                 *(number(snp[column]) for column in ("effect", "lower", "upper")),
