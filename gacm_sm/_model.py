@@ -13,6 +13,7 @@ from gacm_sm._design.formula import SplineOptions, parse_formula
 from gacm_sm._design.variables import as_table
 from gacm_sm._fitting.procedure import Estimator
 from gacm_sm._fitting.selection import Settings
+from gacm_sm._results.bayes.entry import FitsBayes
 from gacm_sm._results.comparison import Comparison, compare
 from gacm_sm._results.estimates import Estimates
 from gacm_sm._results.fit import fit
@@ -25,7 +26,7 @@ from gacm_sm._results.selection import Selection
 from gacm_sm._runtime import blas_threads, require_memory
 
 
-class GACM(LikelihoodModel):
+class GACM(FitsBayes, LikelihoodModel):
     """A generalized additive coefficient model.
 
     With link g, SNPs T, environments x and covariates W::
