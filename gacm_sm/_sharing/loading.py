@@ -2,19 +2,29 @@
 
 import json
 import os
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from gacm_sm._bayes.draws import Draws
 from gacm_sm._messages import check_choice, counted, warn
 from gacm_sm._results.base import predict_rows
+from gacm_sm._results.bayes.prediction import PosteriorPrediction, people
 from gacm_sm._results.estimates import Estimates
 from gacm_sm._results.prediction import Prediction
 from gacm_sm._sharing import schema
 from gacm_sm._sharing.families import make_family
+
+
+@dataclass(frozen=True)
+class _Posterior:
+    """As much of a posterior as a prediction reads."""
+
+    draws: Draws
+    visited: pd.DataFrame
 
 
 class PortableModel:
@@ -51,6 +61,9 @@ class PortableModel:
         size = len(estimates.names)
         if (estimates.params.shape, estimates.cov.shape) != ((size,), (size, size)):
             raise ValueError("the parameters do not match the terms")
+        self._posterior: Any = None
+        if "posterior" in document:
+            self._posterior = _read_posterior(document["posterior"], estimates)
         self.formula, self.family = layout.formula.text, estimates.family
         self.selected = estimates.selected
         self.params = pd.Series(estimates.params, index=estimates.names, copy=True)
@@ -112,6 +125,9 @@ class PortableModel:
         estimates, per_row = self._estimates, {"offset": offset, "exposure": exposure}
         if id is not None:
             estimates = replace(estimates, sources=estimates.sources | {"id": id})
+        if self._posterior is not None:
+            found = people(self._posterior, estimates, None, data, snps, per_row)
+            return PosteriorPrediction(found, which)
         return predict_rows(estimates, None, data, snps, per_row, which)
 
     def __repr__(self) -> str:
@@ -144,6 +160,26 @@ def load_model(path: str | os.PathLike[str]) -> PortableModel:
     if not model._estimates.converged:
         warn(f"The fit behind {path} did not converge, so its predictions are in doubt.")
     return model
+
+
+def _read_posterior(entry: schema.Entry, estimates: Estimates) -> _Posterior:
+    draw, column = schema.integers(entry["draw"]), schema.integers(entry["column"])
+    base, visited = schema.numbers(entry["base"]), schema.read_snps(entry["snps"])
+    width = len(estimates.block(None))
+    coef = schema.numbers(entry["coef"]).reshape(len(draw), width)
+    if (
+        base.shape[1] != len(estimates.layout.kept) + width
+        or len(column) != len(draw)
+        or (draw >= len(base)).any()
+        or set(column) != set(visited["column"])
+    ):
+        raise ValueError("the draws do not match the terms")
+    unused: Any = None
+    draws = Draws(
+        chains=1, base=base, draw=draw, snp=column, coef=coef,
+        dispersion=unused, deviance=unused, kinds=unused,
+    )  # fmt: skip
+    return _Posterior(draws, visited)
 
 
 def _read_document(path: Path) -> dict[str, Any]:

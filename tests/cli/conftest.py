@@ -3,10 +3,12 @@ from dataclasses import dataclass
 
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 from studies import make, write_bed
 
 from gacm_sm._cli.main import main
 from gacm_sm._results.base import Results
+from gacm_sm._sharing import report
 
 
 @dataclass
@@ -28,7 +30,10 @@ def files(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def gacm(capsys):
+def gacm(capsys, monkeypatch):
+    # The report's figures are drawn but not rendered, which tests/sharing does.
+    monkeypatch.setattr(report, "as_png", lambda draw: pyplot.close(draw()) or bytes(24))
+
     def run(line):
         code = main(shlex.split(line))
         return Run(code, *capsys.readouterr())

@@ -167,3 +167,21 @@ def test_the_mice(reference_data, fit, read):
     )
     names = [*read("out/selected.tsv").index, *read("out/proxies.tsv").proxy]
     assert run.code == 0 and any(name.startswith("rs13476237") for name in names)
+
+
+def test_the_bayesian_fit_is_reported_and_predicts_from_its_draws(files, gacm, read, tmp_path):
+    flags = "--bayes --draws 100 --chains 2 --expected-snps 3 --seed 5 --out out"
+    run = gacm(f"fit --bfile study --pheno pheno.csv --formula '{FORMULA}' {flags}")
+    data, snps = make(n=20, p=8, seed=1)
+    with quiet():
+        res = model(*files, FORMULA).fit_bayes(100, 2, {"expected_snps": 3}, seed=5)
+        expected = res.get_prediction(data, snps).summary_frame()
+    assert run.code == 0 and ((res.pip > 0) & (res.pip < 0.5)).any()
+    assert_effects(read("out/selected.tsv"), res)
+    np.testing.assert_allclose(read("out/pip.tsv").pip, res.pip)
+    page = Path("out/report.html").read_text(encoding="utf-8")
+    assert "2 chains of 100 draws" in page and "inclusion probability" in page
+    data.assign(IID=files[0].IID).to_csv("new.csv", index=False)
+    write_bed(tmp_path, snps, name="new")
+    assert gacm("predict --model out --bfile new --pheno new.csv --out out").code == 0
+    np.testing.assert_allclose(read("out/predictions.tsv"), expected, atol=1e-6)

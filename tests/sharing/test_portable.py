@@ -1,5 +1,6 @@
 import json
 import pickle
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -212,9 +213,11 @@ def test_a_damaged_file_is_refused(change, message, path):
 
 
 @pytest.mark.parametrize("version", range(1, VERSION + 1))
-@pytest.mark.parametrize("name", ["terms", "adjusted"])
+@pytest.mark.parametrize("name", ["terms", "adjusted", "bayes"])
 def test_a_file_of_every_version_still_predicts_the_same(version, name):
     table = pd.read_csv(MODELS / f"version{version}.csv")
-    loaded = gs.load_model(MODELS / f"version{version}-{name}.json")
+    # To keep the file small, its chains are far too short.
+    with pytest.warns(match="did not converge") if name == "bayes" else nullcontext():
+        loaded = gs.load_model(MODELS / f"version{version}-{name}.json")
     found = loaded.get_prediction(table).summary_frame().add_prefix(f"{name}_")
     pd.testing.assert_frame_equal(found, table[found.columns], rtol=1e-9)

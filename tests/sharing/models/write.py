@@ -23,6 +23,7 @@ with quiet():
     fits = {
         "terms": model(data, snps, TERMS, **options).fit(selected=["rs1"]),
         "adjusted": model(data, snps, simple, adjust=True, **options).fit(selected=["rs1"]),
+        "bayes": model(data, snps, simple, **options).fit_bayes(10, 2, seed=0, warmup=10),
     }
 table = data.join(snps).head(8)
 for name, res in fits.items():
