@@ -1,22 +1,26 @@
 PYTHON ?= python3
 VENV ?= .venv
+PICTURES ?= 1
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint docs clean
 
 demo: $(VENV)/.package
 	$(BIN)/gacm demo
 
 test: $(VENV)/.tools
-	$(BIN)/pytest -q -n auto
+	$(BIN)/pytest -q -n auto --dist worksteal
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy gacm_sm
 
+docs: $(VENV)/.tools
+	$(BIN)/sphinx-build -q -W -D plot_gallery=$(PICTURES) docs build/docs
+
 clean:
-	rm -rf $(VENV) build dist *.egg-info
+	rm -rf $(VENV) build dist *.egg-info docs/examples docs/sg_execution_times.rst
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
@@ -26,5 +30,5 @@ $(VENV)/.package: setup.cfg | $(BIN)/pip
 	touch $@
 
 $(VENV)/.tools: setup.cfg | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[test,lint]"
+	$(BIN)/pip install --quiet --editable ".[test,lint,docs]"
 	touch $@ $(VENV)/.package

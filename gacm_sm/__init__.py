@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from gacm_sm._genotypes.files import read_genotypes
     from gacm_sm._model import GACM
     from gacm_sm._plots.scan import plot_manhattan, plot_qq
+    from gacm_sm._results.bayes.results import BayesResults
     from gacm_sm._results.results import GACMResults
     from gacm_sm._sharing.loading import load_model
     from gacm_sm._tables.reader import read_table
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "GACM",
+    "BayesResults",
     "GACMResults",
     "Genotypes",
     "datasets",
@@ -32,6 +34,7 @@ __all__ = [
 
 # Importing statsmodels takes seconds, which `gacm --help` should not pay.
 _HOMES = {
+    "BayesResults": "_results.bayes.results",
     "GACM": "_model",
     "GACMResults": "_results.results",
     "Genotypes": "_genotypes.container",

@@ -21,10 +21,8 @@ def canvas(
                 "many axes, or ask for fewer panels."
             )
         return axes.flat[0].figure, axes.reshape(rows, columns)
-    try:
-        from matplotlib import pyplot
-    except ImportError:
-        raise ImportError('Plots need matplotlib: pip install "gacm_sm[plot]".') from None
+    from matplotlib import pyplot
+
     figure, axes = pyplot.subplots(
         rows,
         columns,

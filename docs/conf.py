@@ -1,0 +1,24 @@
+"""Sphinx's settings."""
+
+import gacm_sm
+
+project = "gacm_sm"
+release = gacm_sm.__version__
+extensions = [
+    "myst_parser",
+    "numpydoc",
+    "sphinx.ext.autodoc",
+    "sphinx_gallery.gen_gallery",
+]
+html_theme = "furo"
+myst_heading_anchors = 3
+autodoc_typehints = "none"
+numpydoc_show_class_members = False
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples",
+    "gallery_dirs": "examples",
+    # The example that needs PyMC is shown without being run.
+    "filename_pattern": r"\d_(?!pymc)",
+    "within_subsection_order": "FileNameSortKey",
+    "download_all_examples": False,
+}
