@@ -22,9 +22,12 @@ def rank_normal(prepared: Prepared) -> Prepared:
         raise ValueError("An offset has no meaning for ranks. Make it a covariate, and fit again.")
     counts = np.bincount(which, sample.frequency)
     scores = stats.norm.ppf((np.cumsum(counts) - counts / 2) / counts.sum())[which]
+    formula = prepared.layout.formula
+    renamed = replace(formula, outcome=[f"rank_normal({formula.outcome[0]})"])
     ranked = replace(
         prepared,
         sample=replace(sample, outcome=replace(sample.outcome, y=scores)),
+        layout=replace(prepared.layout, formula=renamed),
         family=families.Gaussian(),
         notes=[*prepared.notes, "The outcome was replaced by the normal scores of its ranks."],
     )
