@@ -23,7 +23,7 @@ def rank_normal(prepared: Prepared) -> Prepared:
     counts = np.bincount(which, sample.frequency)
     scores = stats.norm.ppf((np.cumsum(counts) - counts / 2) / counts.sum())[which]
     formula = prepared.layout.formula
-    renamed = replace(formula, outcome=[f"rank_normal({formula.outcome[0]})"])
+    renamed = replace(formula, outcome=[f"the normal scores of {formula.outcome[0]}"])
     ranked = replace(
         prepared,
         sample=replace(sample, outcome=replace(sample.outcome, y=scores)),

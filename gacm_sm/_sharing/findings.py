@@ -24,10 +24,7 @@ def is_bayesian(results: Any) -> bool:
 def outcome_name(results: Any) -> str:
     """``rank_normal`` keeps the formula, and says only in a note that the outcome is another."""
     estimates = results._estimates
-    ranked = any(
-        note.startswith("The outcome was replaced by the normal") for note in estimates.notes
-    )
-    return "the normal scores of " * ranked + " + ".join(estimates.layout.formula.outcome)
+    return " + ".join(estimates.layout.formula.outcome)
 
 
 def was_given(results: Any) -> bool:

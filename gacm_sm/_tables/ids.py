@@ -123,7 +123,7 @@ def require_overlap(match: Match, wanted: Ids, held: Ids) -> None:
     if (match.rows < 0).all():
         raise ValueError(
             f"The {wanted.side} and the {held.side} have no ID in common: the {wanted.side} have "
-            f"{listing(wanted.keys, 3)}; the {held.side} have {listing(held.keys, 3)}. "
+            f"{listing(wanted.keys, 3) or 'none'}; the {held.side} have {listing(held.keys, 3)}. "
             + " ".join(["IDs are compared as text, so read them as text.", *match.doubts])
         )
 
