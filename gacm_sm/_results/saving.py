@@ -22,6 +22,7 @@ from gacm_sm._fitting.procedure import Estimator
 from gacm_sm._fitting.selection import Settings
 from gacm_sm._genotypes.records import GENOTYPE_KINDS
 from gacm_sm._inference.wald import ShapeTests
+from gacm_sm._results.bayes.records import BAYES_KINDS
 from gacm_sm._results.estimates import Estimates
 from gacm_sm._results.fitted import Fitted
 from gacm_sm._results.prepared import Prepared
@@ -30,6 +31,7 @@ from gacm_sm._results.selection import Selection
 FORMAT = 1
 _KINDS: dict[str, type] = {
     **GENOTYPE_KINDS,
+    **BAYES_KINDS,
     "curve_basis": CurveBasis,
     "crossed": Crossed,
     "environment": Environment,

@@ -1,0 +1,154 @@
+"""Update all the coefficients of the present model together."""
+
+from importlib.util import find_spec
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from gacm_sm._bayes.guide import Guide
+from gacm_sm._bayes.likelihood import Likelihood
+from gacm_sm._bayes.slab import Mixture
+from gacm_sm._bayes.state import State, Target, accepts
+from gacm_sm._fitting.glm import factorize
+from gacm_sm._fitting.response import Response
+from gacm_sm._typing import Floats
+
+CONJUGATE, POLYA_GAMMA, HAMILTONIAN = "conjugate", "Polya-Gamma", "Hamiltonian"
+# A Polya-Gamma draw costs in proportion to the trials. Its weights exceed the information where
+# the outcome is rare or nearly separated, and the chain slows down by as much.
+_MOST_TRIALS, _MOST_EXCESS = 4, 1.6
+_MOST_LEAPS = 24
+
+
+def choose_sampler(likelihood: Likelihood, eta: Floats) -> str:
+    """All three are exact, so the choice is one of speed near ``eta``, and of what is installed."""
+    if likelihood.is_least_squares:
+        return CONJUGATE
+    response = likelihood.response
+    few_trials = np.isin(response.weights, range(1, _MOST_TRIALS + 1)).all()
+    if likelihood.is_logistic and few_trials and not response.has_dispersion:
+        size = np.maximum(np.abs(eta + response.offset), 1e-6)
+        excess = response.weights @ (np.tanh(size / 2) / size / 2) / response.working(eta)[1].sum()
+        if excess <= _MOST_EXCESS and find_spec("polyagamma"):
+            return POLYA_GAMMA
+    return HAMILTONIAN
+
+
+def update_coefficients(
+    sampler: str, target: Target, guide: Guide, state: State, rng: np.random.Generator
+) -> None:
+    """Draw the prior's SDs given the coefficients, then these given the SDs."""
+    prior = _prior_at(target, state, 1.0)
+    if sampler != CONJUGATE and len(state.snps):
+        prior = _stretch(target, guide, state, prior, rng)
+    sd, state.centres = prior.snps.draw(rng)
+    used = np.nonzero(sd)
+    q = len(state.base)
+    design = np.empty((q + len(used[0]), len(state.eta)))
+    design[:q] = target.base
+    np.multiply(state.genotypes[used[0]], target.basis[used[1]], out=design[q:])
+    precision = np.append(target.baseline.draw_precision(prior.main, rng), sd[used] ** -2.0)
+    if sampler == HAMILTONIAN:
+        coef = np.append(state.base, state.coef[used])
+        coef = _hamiltonian(target.likelihood, guide, state, design, precision, coef, rng)
+    else:
+        coef = _gibbs(sampler, target.likelihood.response, state, design, precision, rng)
+    state.base, state.coef[used] = coef[:q], coef[q:]
+    state.move_to(coef @ design, target.likelihood)
+
+
+class _Prior(NamedTuple):
+    snps: Mixture
+    main: Mixture
+    log_density: float
+
+
+def _prior_at(target: Target, state: State, factor: float) -> _Prior:
+    """The prior of the state's coefficients times ``factor``."""
+    snps = target.slab.mixture(factor * state.coef, state.kinds)
+    main, fixed = target.baseline.density(factor * state.base)
+    return _Prior(snps, main, snps.log_density + main.log_density + fixed)
+
+
+def _stretch(
+    target: Target, guide: Guide, state: State, prior: _Prior, rng: np.random.Generator
+) -> _Prior:
+    """Scale every coefficient at once. Near separation the other updates creep along that line."""
+    log_factor = guide.stretch.size * rng.standard_normal()
+    factor = np.exp(log_factor)
+    stretched = _prior_at(target, state, factor)
+    log_ratio = (
+        state.gain(target.likelihood.deviance(factor * state.eta))
+        + stretched.log_density
+        - prior.log_density
+        + log_factor * (len(state.base) + np.count_nonzero(state.coef))
+    )
+    guide.stretch.observe(log_ratio)
+    if not accepts(log_ratio, rng):
+        return prior
+    state.base, state.coef = factor * state.base, factor * state.coef
+    state.move_to(factor * state.eta, target.likelihood)
+    return stretched
+
+
+def _gibbs(
+    sampler: str,
+    response: Response,
+    state: State,
+    design: Floats,
+    precision: Floats,
+    rng: np.random.Generator,
+) -> Floats:
+    """An exact draw, where the log-likelihood is ``pull @ eta - weights @ eta**2 / 2``."""
+    if sampler == CONJUGATE:
+        weights = response.weights / state.dispersion
+        pull = weights * (response.y - response.offset)
+    else:
+        from polyagamma import random_polyagamma
+
+        # The library's default method is wrong for a large linear predictor.
+        weights = random_polyagamma(
+            response.weights, state.eta + response.offset, method="alternate", random_state=rng
+        )
+        pull = response.weights * (response.y - 0.5) - weights * response.offset
+    root = factorize(design.T, weights, precision)
+    whitened = blas.dtrsv(root, design @ pull, lower=True) + rng.standard_normal(len(root))
+    return blas.dtrsv(root, whitened, lower=True, trans=1)
+
+
+def _hamiltonian(
+    likelihood: Likelihood,
+    guide: Guide,
+    state: State,
+    design: Floats,
+    precision: Floats,
+    coef: Floats,
+    rng: np.random.Generator,
+) -> Floats:
+    """Under the guide's information the posterior is nearly a standard normal.
+
+    There a quarter turn gives an independent draw; longer paths serve where it is not.
+    """
+    root = factorize(design.T, guide.weights / state.dispersion, precision)
+    unwhiten = lapack.dtrtri(root, lower=True)[0].T
+
+    def force(at: Floats, score: Floats) -> Floats:
+        return (design @ score / state.dispersion - precision * at) @ unwhiten
+
+    step = guide.leap.size * rng.uniform(0.7, 1.3)
+    momentum = rng.standard_normal(len(coef))
+    energy = float(momentum @ momentum + precision @ coef**2) / 2
+    trial, push = coef, force(coef, state.score)
+    # A path may leave the link's range. It then ends at NaN or at infinity, and is refused.
+    with np.errstate(all="ignore"):
+        for _ in range(min(int(np.ceil(np.pi * rng.uniform(0.4, 1.0) / step)), _MOST_LEAPS)):
+            momentum = momentum + step / 2 * push
+            trial = trial + step * (unwhiten @ momentum)
+            eta = trial @ design
+            push = force(trial, likelihood.score(eta))
+            momentum = momentum + step / 2 * push
+        log_ratio = state.gain(likelihood.deviance(eta)) + energy
+        log_ratio -= float(momentum @ momentum + precision @ trial**2) / 2
+    guide.leap.observe(log_ratio)
+    return trial if accepts(log_ratio, rng) else coef
