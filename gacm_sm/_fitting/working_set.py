@@ -10,8 +10,8 @@ from gacm_sm._fitting.response import Response
 from gacm_sm._typing import Floats, Ints
 
 # The curvature is kept until the weights have changed by this much, or a step with it has left
-# more than this share of the gap.
-_DRIFT, _SLOW = 0.02, 0.3
+# more than this share of the gap, or taken more than this many sweeps.
+_DRIFT, _SLOW, _LONG = 0.02, 0.3, 8
 
 
 def violations(gradient: Floats, coef: Floats, thresholds: Floats) -> Floats:
@@ -47,7 +47,7 @@ class WorkingSet:
 
     def solve(self, at: Iterate, tol: float, budget: int) -> tuple[Iterate, float, int]:
         """The solution, its optimality gap, and how many of the ``budget`` sweeps it took."""
-        used, previous, linear = 0, np.inf, self.response.is_least_squares
+        used, sweeps, previous, linear = 0, 0, np.inf, self.response.is_least_squares
         while True:
             score, weights = self.response.working(at.eta)
             gradient, free = self.blocks.gradient(score), self.base.T @ score
@@ -56,7 +56,8 @@ class WorkingSet:
             if gap <= tol or used >= budget:
                 return at, float(gap), used
             drift = np.inf if self.curvature is None else self.curvature.drift(weights)
-            if self.curvature is None or drift > (0.0 if gap > _SLOW * previous else _DRIFT):
+            struggling = gap > _SLOW * previous or sweeps > _LONG
+            if self.curvature is None or drift > (0.0 if struggling else _DRIFT):
                 self.curvature, drift = Curvature(self.base, self.ridge, weights), 0.0
             # Far from the optimum the quadratic is a poor model, and not worth solving well.
             aim = max(tol / 2, min(gap, 1.0) / (1000 if linear else 30))
