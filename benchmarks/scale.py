@@ -2,7 +2,7 @@
 
     python benchmarks/scale.py --folder BIG_FOLDER --adelie OTHER_ENVIRONMENT/bin/python
 
-The folder gets 3.5 GB of simulated .bed files. adelie pins an old numpy, hence its own Python.
+The folder gets 4 GB of simulated .bed files. adelie pins an old numpy, hence its own Python.
 """
 
 import argparse
@@ -25,6 +25,7 @@ from scale_solvers import memory
 from statsmodels.genmod.families import Binomial
 
 import gacm_sm as gs
+from gacm_sm._genotypes.packed import Calls
 from gacm_sm._runtime import blas_threads
 
 MISSING = 0.005
@@ -128,8 +129,9 @@ def one_pass(folder: Path, size: int, missing: float) -> dict[str, object]:
 
 
 def scans(options: argparse.Namespace) -> None:
-    rows = [one_scan(options.folder, 20_000, 20_000, binary) for binary in FAMILIES]
-    show("The scan from the .bed file, n = p = 20,000, one thread, in SNPs a second", rows)
+    # plink2's logistic fits are too slow for the longer file.
+    rows = [one_scan(options.folder, 20_000, *case) for case in ((100_000, False), (20_000, True))]
+    show("The scan from the .bed file, n = 20,000, one thread, in SNPs a second", rows)
 
 
 def one_scan(folder: Path, n: int, p: int, binary: bool) -> dict[str, object]:
@@ -146,9 +148,12 @@ def one_scan(folder: Path, n: int, p: int, binary: bool) -> dict[str, object]:
     ]  # fmt: skip
     theirs = quickest(lambda: subprocess.run(command, check=True, capture_output=True), 1)
     with blas_threads(1, 0):
-        ours = quickest(lambda: model_of(gs.read_genotypes(bed), data, binary).scan(), 2)
+        # A few SNPs first, so that no compilation is timed.
+        model_of(gs.read_genotypes(bed)[:, :2000], data, binary).scan()
+        ours = quickest(lambda: model_of(gs.read_genotypes(bed), data, binary).scan(), 1)
     return {
         "family": FAMILIES[binary],
+        "p": f"{p:,}",
         "scan()": f"{p / ours:,.0f}",
         "plink2 --glm interaction": f"{p / theirs:,.0f}",
         "ratio": f"{theirs / ours:.1f}",
@@ -165,12 +170,19 @@ def whole_fit(bed: Path) -> dict[str, float]:
         while not done.wait(0.01):
             peak[0] = max(peak[0], memory("RssAnon"))
 
+    def timed(*args: object) -> np.ndarray:
+        begun, sums = time.perf_counter(), kernels(*args)
+        in_passes.append(time.perf_counter() - begun)
+        return sums
+
+    in_passes, kernels, Calls._sum = [], Calls._sum, timed
     threading.Thread(target=watch, daemon=True).start()
     start = time.perf_counter()
     selected = model_of(gs.read_genotypes(bed), data, True).fit(n_jobs=2).selected
     seconds, found = time.perf_counter() - start, len(set(selected) & set(planted))
     done.set()
-    return {"seconds": seconds, "peak": peak[0], "found": found, "false": len(selected) - found}
+    costs = {"seconds": seconds, "passes": sum(in_passes), "peak": peak[0]}
+    return costs | {"found": found, "false": len(selected) - found}
 
 
 def fits(options: argparse.Namespace) -> None:
@@ -186,6 +198,7 @@ def fits(options: argparse.Namespace) -> None:
                 "found": f"{run['found']} of {PLANTED}",
                 "false": run["false"],
                 "seconds": f"{run['seconds']:.1f}",
+                "of which passes": f"{run['passes']:.1f}",
                 "GB beside the file": f"{run['peak'] / 1e9:.2f}",
             }
             | {

@@ -16,7 +16,7 @@ _CACHE_SHARE = 0.25
 _chosen: float | None = None
 
 
-def set_memory_limit(limit: int | str | None) -> float | None:
+def set_memory_limit(limit: float | str | None) -> float | None:
     """Say how much memory this process may use, beside any memory-mapped genotype file.
 
     Genotypes that do not fit in a quarter of it are read again on each pass, and a step whose
@@ -25,7 +25,7 @@ def set_memory_limit(limit: int | str | None) -> float | None:
 
     Parameters
     ----------
-    limit : int, str or None
+    limit : float, str or None
         Bytes, or a size such as ``"4GB"`` or ``"512MiB"``. None restores the default, which is the
         memory of the machine or of its container.
 
