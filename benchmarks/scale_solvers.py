@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 # Peers get the loosest of these tolerances at which they reach the same objective.
-TOLERANCES = {"adelie": 10.0 ** -np.arange(5, 15), "skglm": 10.0 ** -np.arange(3, 10)}
+TOLERANCES = {"adelie": 10.0 ** -np.arange(5, 15), "skglm": 10.0 ** -np.arange(4, 10)}
 SAME = 1e-6
 
 

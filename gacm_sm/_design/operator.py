@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from gacm_sm._genotypes.standardized import StandardizedGenotypes
+from gacm_sm._runtime.threads import sum_over_rows
 from gacm_sm._typing import Bools, Floats, Ints
 
 _KEPT_DOUBLES = 2**25
-# The columns of one SNP over this many people stay in the cache.
-_CACHED_PEOPLE = 1024
 
 
 def tensor_columns(snps: Floats, basis: Floats, before: Floats | None = None) -> Floats:
@@ -87,13 +86,15 @@ class Blocks:
     def grams(self, weights: Floats) -> Floats:
         """Each SNP's own weighted cross-product matrix."""
         width, root = self.bases.shape[1], np.sqrt(weights)
-        grams = np.zeros((len(self.snps), width, width))
-        for start in range(0, len(root), _CACHED_PEOPLE):
-            people = slice(start, start + _CACHED_PEOPLE)
+
+        def part(people: slice) -> Floats:
+            grams = np.empty((len(self.snps), width, width))
             for j, snp in enumerate(self.snps[:, people] * root[people]):
                 block = self.bases[j % len(self.bases), :, people] * snp
-                grams[j] += block @ block.T
-        return grams
+                grams[j] = block @ block.T
+            return grams
+
+        return sum_over_rows(part, len(root))
 
 
 @dataclass(frozen=True)
@@ -138,19 +139,18 @@ class TensorOperator:
     ) -> tuple[Floats, Floats, Floats]:
         """One SNP's columns, and any ``extra`` one after them, times three things: a design and
         themselves, both under ``weights``, and a residual."""
-        blocks, width = self.blocks(np.array([snp])), self.basis.shape[1]
-        size, q = width + (extra is not None), design.shape[1]
-        cross, gram, score = np.zeros((size, q)), np.zeros((size, size)), np.zeros(size)
-        for start in range(0, len(design), _CACHED_PEOPLE):
-            people = slice(start, start + _CACHED_PEOPLE)
+        blocks = self.blocks(np.array([snp]))
+
+        def part(people: slice) -> Floats:
             block = blocks.bases[0, :, people] * blocks.snps[0, people]
             if extra is not None:
                 block = np.vstack([block, extra[people]])
             weighted = block * weights[people]
-            cross += weighted @ design[people]
-            gram += weighted @ block.T
-            score += block @ residual[people]
-        return cross.T, gram, score
+            products = weighted @ design[people], weighted @ block.T, block @ residual[people]
+            return np.column_stack(products)
+
+        found, q = sum_over_rows(part, len(design)), design.shape[1]
+        return found[:, :q].T, found[:, q:-1], found[:, -1]
 
     def blocks(self, among: Ints) -> Blocks:
         """The same, for the solver: formed only where mixing destroys their structure."""

@@ -1,7 +1,7 @@
 """A generalized linear model with independent Gaussian priors, by Fisher scoring."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import linalg
@@ -9,10 +9,10 @@ from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
 from gacm_sm._fitting.response import Response
+from gacm_sm._runtime.threads import sum_over_rows
 from gacm_sm._typing import Bools, Floats
 
 _MAX_STEPS = 200
-_RUN = 2048
 # A prior this many times wider is as good as none, yet keeps every estimate finite.
 WIDE = 1e3
 
@@ -76,23 +76,14 @@ def fit_glm(
     return GLMFit(coef, eta, deviance, ridge, score, weights, cholesky, converged)
 
 
-def _row_runs(design: Floats) -> list[slice]:
-    """Runs of rows whose copies stay in the cache, where a copy of all would double the memory."""
-    return [slice(start, start + _RUN) for start in range(0, len(design), _RUN)]
-
-
-def weighted_gram(design: Floats, weights: Floats) -> Floats:
-    """The cross-product of the columns, under weights that are not negative."""
-    gram, root = np.zeros((design.shape[1],) * 2), np.sqrt(weights)[:, None]
-    for rows in _row_runs(design):
-        rooted = design[rows] * root[rows]
-        gram += rooted.T @ rooted
-    return gram
+def _weighted_gram(design: Floats, root: Floats, rows: slice) -> Floats:
+    rooted = design[rows] * root[rows, None]
+    return rooted.T @ rooted
 
 
 def factorize(design: Floats, weights: Floats, ridge: Floats) -> Floats:
     """The lower Cholesky factor of the information plus the ridge."""
-    hessian = weighted_gram(design, weights)
+    hessian = sum_over_rows(partial(_weighted_gram, design, np.sqrt(weights)), len(design))
     diagonal = np.diag(hessian) + ridge
     for jitter in (0.0, 1e-13, 1e-10, 1e-7):
         np.fill_diagonal(hessian, diagonal * (1 + jitter) + jitter**2 * diagonal.max())
@@ -142,8 +133,7 @@ def fit_with_prior(
 
 def leverages(design: Floats, fit: GLMFit) -> Floats:
     """How much of each row's own outcome goes into its fit, all its repeats together."""
-    parts = [design[rows] for rows in _row_runs(design)]
-    return fit.weights * np.concatenate([np.einsum("ij,ij->i", x @ fit.inverse, x) for x in parts])
+    return fit.weights * np.einsum("ij,ij->i", design @ fit.inverse, design)
 
 
 def find_undetermined(response: Response, design: Floats, fit: GLMFit) -> Bools:

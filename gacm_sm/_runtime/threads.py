@@ -13,6 +13,7 @@ from typing import Any
 
 # Below this many genotypes, threads cost more to wake than they save.
 _THREADED_SIZE = 20_000_000
+_RUN, _THREADED_RUNS = 1024, 4
 _budget: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
@@ -66,3 +67,15 @@ def on_threads(job: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]
             yield from pool.map(job, tasks)
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def sum_over_rows(job: Callable[[slice], Any], n: int) -> Any:
+    """The sum of ``job`` over runs of ``n`` rows, each short enough to stay in the cache.
+
+    Threads share out the runs. BLAS's own would gain little on products so small.
+    """
+    runs = [slice(start, start + _RUN) for start in range(0, max(n, 1), _RUN)]
+    if len(runs) < _THREADED_RUNS:
+        return sum(map(job, runs))
+    count = min(count_threads(), len(runs))
+    return sum(on_threads(lambda k: sum(map(job, runs[k::count])), range(count)))

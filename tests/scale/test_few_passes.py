@@ -6,8 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 from studies import ACTIVE, make, model, quiet
 
+from gacm_sm._fitting.glm import factorize
 from gacm_sm._genotypes import standardized
 from gacm_sm._genotypes.standardized import Standardized
+from gacm_sm._runtime import blas_threads
 
 
 def study(binary, dosages=False):
@@ -66,3 +68,24 @@ def test_optimality_holds_in_double_for_snps_that_were_not_read(monkeypatch, bin
     for entry, penalty, active in zip(entries, lambdas, path.table.snps, strict=True):
         assert entry.max() <= penalty * (1 + 2e-10)
         assert_allclose(entry[np.isin(m.snp_names, active)], penalty, rtol=2e-10)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_products_summed_over_runs_of_people(threads):
+    operator = model(*make(n=4501))._data().problem().operator
+    rng, among = np.random.default_rng(0), np.array([1, 5])
+    weights, extra, residual = rng.random((3, 4501))
+    dense, base = operator.columns(among), rng.normal(size=(4501, 3))
+    used = rng.random((2, operator.basis.shape[1])) < 0.5
+    design = operator.beside(base, among, used)
+    assert_allclose(design, np.hstack([base, dense[:, used.ravel()]]))
+    block = np.column_stack([np.hsplit(dense, 2)[1], extra])
+    with blas_threads(threads, 0):
+        cross, gram, score = operator.products(5, extra, design, weights, residual)
+        factor = factorize(design, weights, np.zeros(design.shape[1]))
+        grams = operator.blocks(among).grams(weights)
+    assert_allclose(cross, design.T * weights @ block, atol=1e-9)
+    assert_allclose(gram, block.T * weights @ block, atol=1e-9)
+    assert_allclose(grams[1], gram[:-1, :-1], atol=1e-9)
+    assert_allclose(score, residual @ block, atol=1e-9)
+    assert_allclose(factor @ factor.T, design.T * weights @ design, atol=1e-9)
