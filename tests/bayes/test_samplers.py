@@ -94,6 +94,8 @@ def test_the_chain_keeps_the_prior(sampler, family, size):
     state = state_at(target, np.array([0]), size * np.eye(1, 5), kinds, np.zeros(5), 1.0)
     guide = Guide(target, state)
     guide.freeze()
+    # Bold stretches, and few additions to mask the swaps, so that a fault in either shows.
+    guide.stretch.size, guide.jumps = 0.3, 2
     assert guide.loci
     chain = []
     for _ in range(SWEEPS):
