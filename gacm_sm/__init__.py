@@ -13,15 +13,19 @@ if TYPE_CHECKING:
     from gacm_sm._genotypes.files import read_genotypes
     from gacm_sm._model import GACM
     from gacm_sm._plots.scan import plot_manhattan, plot_qq
+    from gacm_sm._results.bayes.results import BayesResults
     from gacm_sm._results.results import GACMResults
+    from gacm_sm._sharing.loading import load_model
     from gacm_sm._tables.reader import read_table
 
 __version__ = "0.1.0"
 __all__ = [
     "GACM",
+    "BayesResults",
     "GACMResults",
     "Genotypes",
     "datasets",
+    "load_model",
     "plot_manhattan",
     "plot_qq",
     "read_genotypes",
@@ -30,9 +34,11 @@ __all__ = [
 
 # Importing statsmodels takes seconds, which `gacm --help` should not pay.
 _HOMES = {
+    "BayesResults": "_results.bayes.results",
     "GACM": "_model",
     "GACMResults": "_results.results",
     "Genotypes": "_genotypes.container",
+    "load_model": "_sharing.loading",
     "plot_manhattan": "_plots.scan",
     "plot_qq": "_plots.scan",
     "read_genotypes": "_genotypes.files",
