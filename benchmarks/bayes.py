@@ -158,22 +158,22 @@ def main() -> None:
     options = arguments(__doc__, ["paper", "ld", "nhanes", "null", "shapes"])
     parts, datasets, jobs = options.parts, options.datasets, options.jobs
     if "paper" in parts:
-        show_paper(replicate(paper_design, (), datasets or 150, jobs))
+        show_paper(replicate(paper_design, (), datasets or 100, jobs))
     if "ld" in parts:
         families = ("Gaussian", "binomial")
-        show_ld({f: replicate(dense_ld, (f,), datasets or 100, jobs) for f in families})
+        show_ld({f: replicate(dense_ld, (f,), datasets or 60, jobs) for f in families})
     if "nhanes" in parts:
         nhanes()
     if "null" in parts:
         rows = []
         for family in FAMILIES:
-            runs = replicate(no_effect, (family,), datasets or 40, jobs)
+            runs = replicate(no_effect, (family,), datasets or 20, jobs)
             rows.append({"family": family} | {name: with_error(runs[name]) for name in runs})
         show(f"No SNP effect, {len(runs)} data sets: the share with a SNP selected, or a set", rows)
     if "shapes" in parts:
         rows = []
         for shape in SHAPES:
-            runs = replicate(other_shape, (shape,), datasets or 15, jobs)
+            runs = replicate(other_shape, (shape,), datasets or 10, jobs)
             total = runs.sum().astype(int)
             rows.append(
                 {
