@@ -83,8 +83,8 @@ def _snp_grid(estimates: Estimates, alpha: float) -> Grid:
                 str(name),
                 "-" if pd.isna(snp["counted"]) else str(snp["counted"]),
                 f"{snp[level]:.3f}",
-                _number(snp["effect"]),
-                _number(snp["se"]),
+                format_number(snp["effect"]),
+                format_number(snp["se"]),
                 _pvalue(snp["p_effect"]),
                 ", ".join(varies) or "-",
             ]
@@ -115,8 +115,10 @@ def _covariate_grid(estimates: Estimates, alpha: float) -> Grid:
     for j in (*range(1 if estimates.layout.adjusted else q + 1), *linear):
         coef, se = estimates.params[j], np.sqrt(estimates.cov[j, j])
         pvalue = _pvalue(2 * stats.norm.sf(abs(coef / se)))
-        limits = [_number(coef - z * se), _number(coef + z * se)]
-        rows.append([names[j], _number(coef), _number(se), f"{coef / se:.2f}", pvalue, *limits])
+        limits = [format_number(coef - z * se), format_number(coef + z * se)]
+        rows.append(
+            [names[j], format_number(coef), format_number(se), f"{coef / se:.2f}", pvalue, *limits]
+        )
     headers = ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     return Grid(rows, "lrrrrrr", headers, "Covariates")
 
@@ -156,7 +158,7 @@ def _notes(estimates: Estimates, selection: Selection, alpha: float) -> list[str
     return notes + estimates.notes
 
 
-def _number(value: float) -> str:
+def format_number(value: float) -> str:
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.3e}"
 
 

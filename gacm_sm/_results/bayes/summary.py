@@ -10,7 +10,7 @@ from gacm_sm._results.bayes.posterior import Posterior
 from gacm_sm._results.bayes.prediction import tails
 from gacm_sm._results.estimates import Estimates
 from gacm_sm._results.rendering import GACMSummary, Grid
-from gacm_sm._results.summary import _number as number
+from gacm_sm._results.summary import format_number as number
 from gacm_sm._typing import Floats
 
 # With this many times the expected number of SNPs, the prior is holding the probabilities down.

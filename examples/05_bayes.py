@@ -3,7 +3,7 @@ The Bayesian fit
 ================
 
 Inclusion probabilities, credible sets and bands for the simulated obesity study, then the draws in
-ArviZ. It needs the extras ``bayes`` and ``plot``.
+ArviZ. It needs the extra ``bayes``.
 """
 
 # %%
