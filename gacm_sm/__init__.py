@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from gacm_sm._plots.scan import plot_manhattan, plot_qq
     from gacm_sm._results.bayes.results import BayesResults
     from gacm_sm._results.results import GACMResults
+    from gacm_sm._runtime.memory import set_memory_limit
     from gacm_sm._sharing.loading import load_model
     from gacm_sm._tables.reader import read_table
 
@@ -30,6 +31,7 @@ __all__ = [
     "plot_qq",
     "read_genotypes",
     "read_table",
+    "set_memory_limit",
 ]
 
 # Importing statsmodels takes seconds, which `gacm --help` should not pay.
@@ -43,6 +45,7 @@ _HOMES = {
     "plot_qq": "_plots.scan",
     "read_genotypes": "_genotypes.files",
     "read_table": "_tables.reader",
+    "set_memory_limit": "_runtime.memory",
 }
 
 

@@ -27,6 +27,7 @@ from gacm_sm._results.results import GACMResults
 from gacm_sm._results.scanning import scan
 from gacm_sm._results.selection import Selection
 from gacm_sm._runtime import blas_threads, count_workers, require_memory
+from gacm_sm._runtime.cluster import on_cluster
 
 
 class GACM(LikelihoodModel):
@@ -252,6 +253,7 @@ class GACM(LikelihoodModel):
         tol: float = Settings.tol,
         n_jobs: int | None = None,
         progress: bool = True,
+        client: Any = None,
     ) -> GACMResults:
         """Select SNPs, and estimate how their effects vary.
 
@@ -303,10 +305,12 @@ class GACM(LikelihoodModel):
         tol : float
             Its largest optimality gap, as a fraction of the penalty.
         n_jobs : int, optional
-            Threads for matrix products; -1 for all cores. By default one for small studies, and
+            Threads for all the algebra; -1 for all cores. By default one for small studies, and
             the linear algebra library's choice for large ones.
         progress : bool
             Show a progress bar on long work, on a terminal.
+        client : dask.distributed.Client, optional
+            Runs the passes over the SNPs on its cluster, whose workers must see the genotype files.
 
         Returns
         -------
@@ -321,7 +325,7 @@ class GACM(LikelihoodModel):
         if oracle is not None and not hasattr(oracle, "_offsets"):
             raise TypeError("oracle must be the truth of a study from gacm_sm.datasets.")
         prepared = self._data()
-        with blas_threads(n_jobs, prepared.size):
+        with blas_threads(n_jobs, prepared.size), on_cluster(client):
             parts = fit(prepared, settings, estimator, selected, force, split, oracle, progress)
         return self._results(*parts)
 
@@ -411,6 +415,7 @@ class GACM(LikelihoodModel):
         tol: float = Settings.tol,
         n_jobs: int | None = None,
         progress: bool = True,
+        client: Any = None,
     ) -> Path:
         """The group lasso path alone.
 
@@ -425,7 +430,7 @@ class GACM(LikelihoodModel):
             enters to a hundredth of it, stopping once 100 SNPs are in.
         weights : array_like or Series, optional
             One for each SNP, 1 by default. Zero forces a SNP in and infinity keeps it out.
-        maxiter, tol, n_jobs, progress
+        maxiter, tol, n_jobs, progress, client
             As in :meth:`fit`.
 
         Returns
@@ -434,10 +439,12 @@ class GACM(LikelihoodModel):
             With ``lambdas``, ``table``, ``coefs``, ``norms`` and ``linear_predictor``.
         """
         settings, prepared = Settings(maxiter=maxiter, tol=tol), self._data()
-        with blas_threads(n_jobs, prepared.size):
+        with blas_threads(n_jobs, prepared.size), on_cluster(client):
             return trace_path(prepared, lambdas, weights, settings.maxiter, settings.tol, progress)
 
-    def scan(self, *, n_jobs: int | None = None, progress: bool = True) -> pd.DataFrame:
+    def scan(
+        self, *, n_jobs: int | None = None, progress: bool = True, client: Any = None
+    ) -> pd.DataFrame:
         """Test every SNP on its own, in one pass over the genotypes.
 
         The score tests hold under unequal variance, heavy tails and rare outcomes, and allow for
@@ -445,7 +452,7 @@ class GACM(LikelihoodModel):
 
         Parameters
         ----------
-        n_jobs, progress
+        n_jobs, progress, client
             As in :meth:`fit`.
 
         Returns
@@ -466,7 +473,7 @@ class GACM(LikelihoodModel):
             ``attrs["notes"]`` what the summary of a fit would say of the data.
         """
         prepared = self._data()
-        with blas_threads(n_jobs, prepared.size):
+        with blas_threads(n_jobs, prepared.size), on_cluster(client):
             return scan(prepared, progress)
 
     def compare(

@@ -155,6 +155,10 @@ def _model(command: argparse.ArgumentParser) -> None:
     add("--pcs", "K", "adjust for this many principal components of the SNPs", type=_count(1))
     group.add_argument("--adjust", action="store_true", help="let the covariates interact too")
     add("--threads", "N", "the most cores to use", type=_count(1))
+    add("--memory", "SIZE", "the memory to plan on, like 8GB (the machine's)")
+    add(
+        "--scheduler", "ADDRESS", "a Dask scheduler, for the passes over the SNPs and the resamples"
+    )
 
 
 def _fitting(command: argparse.ArgumentParser) -> None:

@@ -7,7 +7,8 @@ import pandas as pd
 
 from gacm_sm._cli.log import Log
 from gacm_sm._cli.output import Output
-from gacm_sm._cli.study import Study, build_study, given, thread_limit
+from gacm_sm._cli.resources import resources
+from gacm_sm._cli.study import Study, build_study, given
 from gacm_sm._messages import warn
 
 _FILES = (
@@ -21,7 +22,7 @@ _CURVE_COLUMNS = ["snp", "env", "kind", "x", "estimate", "se", "lower", "upper"]
 
 def run(options: argparse.Namespace, log: Log) -> str:
     _refuse_idle_flags(options)
-    with Output(options.out, _FILES, options.overwrite) as out, thread_limit(options):
+    with Output(options.out, _FILES, options.overwrite) as out, resources(options):
         study = build_study(options, log)
         log.step(f"Fitting, with the seed {options.seed}")
         res, band = _fit(study, options), _band_options(options)

@@ -7,7 +7,8 @@ import pandas as pd
 
 from gacm_sm._cli.log import Log
 from gacm_sm._cli.output import Output
-from gacm_sm._cli.study import build_study, thread_limit
+from gacm_sm._cli.resources import resources
+from gacm_sm._cli.study import build_study
 from gacm_sm._messages import counted
 from gacm_sm._plots.scan import plot_manhattan, plot_qq
 from gacm_sm._sharing.figures import as_png
@@ -17,7 +18,7 @@ _SHOWN = 10
 
 
 def run(options: argparse.Namespace, log: Log) -> str:
-    with Output(options.out, _FILES, options.overwrite) as out, thread_limit(options):
+    with Output(options.out, _FILES, options.overwrite) as out, resources(options):
         study = build_study(options, log)
         log.step("Scanning")
         scan = study.model.scan(n_jobs=options.threads)

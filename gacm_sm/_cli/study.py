@@ -1,7 +1,6 @@
 """From flags to a model: the steps that ``gacm fit`` and ``gacm scan`` share."""
 
 import argparse
-import contextlib
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -19,7 +18,6 @@ from gacm_sm._genotypes.container import Genotypes
 from gacm_sm._genotypes.joining import Joined
 from gacm_sm._messages import counted, listing, warn
 from gacm_sm._model import GACM
-from gacm_sm._runtime import blas_threads
 from gacm_sm._sharing.families import make_family
 from gacm_sm._tables.ids import is_id_name
 
@@ -71,11 +69,6 @@ def build_study(options: argparse.Namespace, log: Log) -> Study:
             "Gaussian by default. For odds ratios, pass --family binomial."
         )
     return Study(model, snps, people, pcs)
-
-
-def thread_limit(options: argparse.Namespace) -> contextlib.AbstractContextManager[Any]:
-    """--threads binds every step. Without it, each chooses for itself."""
-    return blas_threads(options.threads, 0) if options.threads else contextlib.nullcontext()
 
 
 def given(options: argparse.Namespace, *names: str) -> dict[str, Any]:

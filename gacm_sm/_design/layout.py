@@ -90,7 +90,7 @@ class Layout:
         ones = np.ones((len(columns.covariates), 1))
         curves = [basis(x) for basis, x in zip(bases, columns.x, strict=True)]
         varying = np.hstack([ones, *curves, *columns.linear])
-        return np.hstack([ones, columns.covariates, varying[:, 1:], tensor_columns(snps, varying)])
+        return tensor_columns(snps, varying, np.hstack([ones, columns.covariates, varying[:, 1:]]))
 
     def names(self, bases: list[CurveBasis], snps: list[str], selection: bool = False) -> pd.Index:
         """The labels of ``design``'s columns, or of those that ``selection`` works on."""

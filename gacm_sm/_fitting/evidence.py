@@ -74,7 +74,6 @@ class Evidence:
     def score(self, snps: Ints, near: Scored) -> Scored:
         """Score ``snps`` and the forced SNPs, starting from the fit of a similar set."""
         key = self._key(snps)
-        columns = self.problem.operator.columns(np.array(key, dtype=np.intp))
         components, coef = np.zeros(len(key), dtype=np.intp), np.zeros((len(key), self._width))
         kept, was_kept = np.isin(key, near.snps), np.isin(near.snps, key)
         components[kept], coef[kept] = near.components[was_kept], near.coef[was_kept]
@@ -82,16 +81,16 @@ class Evidence:
             entering = Quadratic(self, near).entering(np.array(key)[~kept])
             components[~kept] = np.argmax(entering, axis=1)
 
-        best = self._settle(key, columns, self._laplace(key, columns, components, coef, near))
+        best = self._settle(key, self._laplace(key, components, coef, near))
         if not best.fit.converged:
             best = replace(best, value=-np.inf)
         self._values[key] = best.value
         return best
 
-    def _settle(self, snps: tuple[int, ...], columns: Floats, at: Scored) -> Scored:
+    def _settle(self, snps: tuple[int, ...], at: Scored) -> Scored:
         """Move the SNPs to their best components, then sum over each one's alternatives."""
         for attempt in range(_ROUNDS, -1, -1):
-            weighted = Quadratic(self, at, columns).members()
+            weighted = Quadratic(self, at).members()
             own = weighted[np.arange(len(snps)), at.components]
             gains = weighted.max(axis=1) - own
             if not attempt or not gains.any():
@@ -99,7 +98,7 @@ class Evidence:
             # All at once is quick; SNPs in LD can spoil it for each other, so then one alone.
             for moving in np.unique([gains > 0, gains == gains.max()], axis=0)[::-1]:
                 components = np.where(moving, weighted.argmax(axis=1), at.components)
-                moved = self._laplace(snps, columns, components, at.coef, at)
+                moved = self._laplace(snps, components, at.coef, at)
                 if moved.value > at.value:
                     at = moved
                     break
@@ -113,14 +112,14 @@ class Evidence:
         return tuple(int(j) for j in np.union1d(snps, self.problem.forced))
 
     def _laplace(
-        self, snps: tuple[int, ...], columns: Floats, components: Ints, coef: Floats, near: Scored
+        self, snps: tuple[int, ...], components: Ints, coef: Floats, near: Scored
     ) -> Scored:
         """The joint log probability of the data and the components, at the best dispersion."""
         problem, response = self.problem, self.problem.response
         q = problem.base.shape[1]
         sd = np.array([self.prior.sd(c) for c in components]).reshape(coef.shape)
         used = sd > 0
-        design = np.hstack([problem.base, columns[:, used.ravel()]])
+        design = problem.operator.beside(problem.base, np.array(snps, dtype=np.intp), used)
         precision = np.append(self._base_precision, sd[used] ** -2.0)
         start = min(
             np.append(near.fit.coef[:q], coef[used]),
@@ -156,57 +155,48 @@ class Quadratic:
     Each method gives a row per SNP of log Bayes factor plus log prior, a column per component.
     """
 
-    def __init__(self, evidence: Evidence, at: Scored, columns: Floats | None = None) -> None:
+    def __init__(self, evidence: Evidence, at: Scored) -> None:
         self._prior, self._operator, self._at = evidence.prior, evidence.problem.operator, at
-        base = evidence.problem.base
-        if columns is None:
-            columns = self._operator.columns(np.array(at.snps, dtype=np.intp))
-        used = at.sd > 0
-        self._columns, self._width = columns, at.sd.shape[1]
-        self._weighted = np.hstack([base, columns[:, used.ravel()]]) * at.fit.weights[:, None]
+        base, used, self._width = evidence.problem.base, at.sd > 0, at.sd.shape[1]
+        self._design = self._operator.beside(base, np.array(at.snps, dtype=np.intp), used)
         self._owner = np.append(np.full(base.shape[1], -1), np.nonzero(used)[0])
 
     def entering(self, snps: Ints) -> Floats:
         """For adding each of ``snps``."""
-        factors = self._factors([self._conditional(self._block(j)) for j in snps])
+        factors = self._factors([self._conditional(j) for j in snps])
         return factors + self._prior.log_weights_given(self._at.components)
 
     def members(self) -> Floats:
         """For each SNP of the set, given the others."""
         places = range(len(self._at.snps))
-        factors = self._factors([self._conditional(self._own(place), place) for place in places])
+        factors = self._factors(
+            [self._conditional(self._at.snps[place], place) for place in places]
+        )
         return factors + np.reshape([self._weights_at(place) for place in places], factors.shape)
 
     def replacing(self, place: int, snps: Ints) -> Floats:
         """For each of ``snps`` in the place of one member."""
-        factors = self._factors([self._conditional(self._block(j), place) for j in snps])
+        factors = self._factors([self._conditional(j, place) for j in snps])
         return factors + self._weights_at(place)
 
     def _weights_at(self, place: int) -> Floats:
         return self._prior.log_weights_given(np.delete(self._at.components, place))
 
-    def _own(self, place: int) -> Floats:
-        return self._columns[:, place * self._width : (place + 1) * self._width]
-
-    def _block(self, snp: int) -> Floats:
-        return self._operator.columns(np.array([snp]))
-
-    def _conditional(self, block: Floats, without: int | None = None) -> tuple[Floats, Floats]:
-        """A block's information and score at zero, the set (less a member) integrated out."""
-        fit = self._at.fit
-        score = fit.score
-        if without is not None:
-            # The member's own fit goes back into the residual, as one more column.
-            block = np.column_stack([block, self._own(without) @ self._at.coef[without]])
-        cross = self._weighted.T @ block
-        own = self._owner == without
+    def _conditional(self, snp: int, without: int | None = None) -> tuple[Floats, Floats]:
+        """A SNP's information and score at zero, the set (less a member) integrated out."""
+        fit, own = self._at.fit, self._owner == without
+        # A member's own fit goes back into the residual, as one more column.
+        back = None if without is None else self._design[:, own] @ fit.coef[own]
+        cross, gram, score = self._operator.products(
+            snp, back, self._design, fit.weights, fit.score
+        )
         cross[own] = 0.0
         solved = fit.inverse @ cross
-        information = block.T @ (block * fit.weights[:, None]) - cross.T @ solved
+        information = gram - cross.T @ solved
         if without is None:
-            return information, block.T @ score
+            return information, score
         information += solved[own].T @ np.linalg.solve(fit.inverse[np.ix_(own, own)], solved[own])
-        return information[:-1, :-1], block[:, :-1].T @ score + information[:-1, -1]
+        return information[:-1, :-1], score[:-1] + information[:-1, -1]
 
     def _factors(self, blocks: list[tuple[Floats, Floats]]) -> Floats:
         shape = (len(blocks), self._width)

@@ -7,6 +7,7 @@ step one's, so they are taken from there.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,15 +17,24 @@ from gacm_sm._fitting.problem import Block, base_columns
 from gacm_sm._fitting.response import Response
 from gacm_sm._typing import Bools, Floats, Ints
 
+_KEPT_DOUBLES = 2**20
+
 
 @dataclass(frozen=True)
 class Design:
-    """Dense columns with their prior precision, and the SNP and modifier of each, or -1."""
+    """Dense columns with their prior precision, and the SNP and modifier of each, or -1.
 
-    values: Floats
+    ``columns`` are the values, or a function that forms them whenever they are needed.
+    """
+
+    columns: Floats | Callable[[], Floats]
     precision: Floats
     snp: Ints
     modifier: Ints
+
+    @property
+    def values(self) -> Floats:
+        return self.columns() if callable(self.columns) else self.columns
 
     def part(self, keep: Bools) -> "Design":
         return Design(
@@ -32,7 +42,7 @@ class Design:
         )
 
     def mixed(self, mix: Mixer | None) -> "Design":
-        return replace(self, values=mix(self.values)) if mix else self
+        return replace(self, columns=mix(self.values)) if mix else self
 
     def narrowed(self, widths: Floats) -> "Design":
         """With the prior SD of SNP l's curve in environment k multiplied by ``widths[l, k]``."""
@@ -49,7 +59,7 @@ def dense_design(covariates: Floats, blocks: list[Block], snps: Floats, prior_sd
     scales = np.concatenate([[1.0], *(block.scales for block in blocks)])
     owner = np.repeat(np.arange(-1, len(blocks)), [1, *(len(block.scales) for block in blocks)])
     return Design(
-        values=np.hstack([base, tensor_columns(snps, basis)]),
+        columns=tensor_columns(snps, basis, base),
         precision=(prior_sd * np.append(widths, np.tile(scales, len(snps)))) ** -2.0,
         snp=np.append(np.full(base.shape[1], -1), np.repeat(np.arange(len(snps)), len(scales))),
         modifier=np.concatenate(
@@ -72,12 +82,19 @@ def candidate(
     k: int, before: Block, block: Block, snps: Floats, share: Floats, prior_sd: float
 ) -> Candidate:
     """Environment ``k`` on ``block``, where step one had ``before``; ``share`` weighs the rows."""
-    whole = dense_design(np.empty((len(block.values), 0)), [block], snps, prior_sd)
-    design = whole.part(whole.modifier == 0)
+    scales = np.append(np.ones(len(block.scales)), np.tile(block.scales, len(snps)))
+    # All candidates together are several times as wide as step one, so large ones are not kept.
+    form = partial(tensor_columns, snps, block.values, block.values)
+    design = Design(
+        columns=form() if len(share) * len(scales) <= _KEPT_DOUBLES else form,
+        precision=(prior_sd * scales) ** -2.0,
+        snp=np.repeat(np.arange(-1, len(snps)), len(block.scales)),
+        modifier=np.full(len(scales), k),
+    )
     root = np.sqrt(share)[:, None]
     carry = np.linalg.lstsq(root * block.values, root * before.values, rcond=None)[0]
     return Candidate(
-        design=replace(design, modifier=design.modifier + k),
+        design=design,
         carry=np.kron(np.eye(len(snps) + 1), carry),
         printed_df=block.printed_df,
         same_as_first=np.array_equal(block.values, before.values),
@@ -188,11 +205,11 @@ def oracle_step(
 def _refit(plan: Plan, k: int, response: Response, coef: Floats, dispersion: float) -> Refit | None:
     best, lowest = None, np.inf
     for choice, option in enumerate(plan.candidates[k]):
-        design, start = option.design, option.carry @ coef
-        if not np.isfinite(response.deviance(design.values @ start)):
+        values, start = option.design.values, option.carry @ coef
+        if not np.isfinite(response.deviance(values @ start)):
             continue
         ridge = plan.ridge(option, dispersion)
-        fit = fit_glm(response, design.values, ridge, start, tol=1e-13)
+        fit = fit_glm(response, values, ridge, start, tol=1e-13)
         edf = float(fit.edf.sum())
         bic = fit.deviance / dispersion + float(plan.charge(option, edf, response.n))
         if bic < lowest:

@@ -30,8 +30,8 @@ def influence(solution: Solution, oracle: bool = False) -> Floats:
         if refit is None:
             result[:, modifier == k] = of_first[:, own]
             continue
-        overlap = first.values[:, ~own].T @ (values * fit.weights[:, None])
-        carried = 0.0 if oracle else of_first[:, ~own] @ overlap
+        overlap = first.values.T @ (values * fit.weights[:, None])
+        carried = 0.0 if oracle else of_first @ (overlap * ~own[:, None])
         result[:, modifier == k] = _solve(values, fit.weights, refit.ridge, carried)
     return result
 

@@ -154,17 +154,16 @@ class Scanner:
         if not loadings.size:
             return None
         rows, counts = loadings, self._frequency
+        if self._members is not None:
+            # A genotype is one part of the person's own and one that the group shares.
+            shared = np.sqrt(self._alike) * (self._members @ (loadings * counts[:, None]))
+            rows = np.vstack([np.sqrt(1 - self._alike) * loadings, shared])
+            counts = np.append(counts, np.ones(len(shared)))
+        tail = Tail(rows, counts, self._spare)
+        if self._kinship is None:
+            return _Test(tail.standardize, tail)
         totals = loadings * counts[:, None]
-        if self._kinship is not None:
-            covariance = totals.T @ (self._kinship @ totals) / self._kinship_left
-        else:
-            if self._members is not None:
-                # A genotype is one part of the person's own and one that the group shares.
-                shared = np.sqrt(self._alike) * (self._members @ totals)
-                rows = np.vstack([np.sqrt(1 - self._alike) * loadings, shared])
-                counts = np.append(counts, np.ones(len(shared)))
-            covariance = rows.T @ (rows * counts[:, None])
-        return _Test(inverse_root(covariance), Tail(rows, counts, self._spare))
+        return _Test(inverse_root(totals.T @ (self._kinship @ totals) / self._kinship_left), tail)
 
     def _learn_relatives(self, related: Relatedness | None, problem: Problem) -> None:
         """How the genotypes of different rows are correlated."""

@@ -7,10 +7,12 @@ residuals, only the genotype's own distribution then needs to be known, and the 
 import numpy as np
 from scipy import stats
 
+from gacm_sm._runtime import kernel
 from gacm_sm._typing import Floats
 
 _LEVELS = 15
 _MAX_STEPS = 40
+_CACHED_PEOPLE = 256
 
 
 def inverse_root(matrix: Floats) -> Floats:
@@ -20,20 +22,27 @@ def inverse_root(matrix: Floats) -> Floats:
 
 
 class Tail:
-    """For the squared length of standardized scores; a row of loadings stands ``counts`` times."""
+    """For the squared length of standardized scores; a row of loadings stands ``counts`` times.
+
+    ``standardize`` makes the scores of independent rows uncorrelated, with variance one.
+    """
 
     def __init__(self, loadings: Floats, counts: Floats, spare: float) -> None:
         self._counts, self._spare = counts, spare
-        self._rows = rows = loadings @ inverse_root(loadings.T @ (loadings * counts[:, None]))
-        own, n = (rows**2).sum(axis=1), counts.sum()
+        self.standardize = inverse_root(loadings.T * counts @ loadings)
+        # People lie along the last axis, so that numpy's inner loops are long.
+        self._columns = columns = self.standardize @ loadings.T
+        own, n = np.einsum("ki,ki->i", columns, columns), counts.sum()
         self._df = k = max(round(counts @ own), 1)
         # How far the loadings are from normal, in the three ways that reach the third cumulant.
         self._fourth = counts @ own**2 - k * (k + 2) / n
         self._sixth = (
-            counts @ own**3 - 3 * (k + 4) * (counts @ own**2) / n + 2 * k * (k + 2) * (k + 4) / n**2
+            (counts * own) @ own**2
+            - 3 * (k + 4) * (counts @ own**2) / n
+            + 2 * k * (k + 2) * (k + 4) / n**2
         )
-        cubes = sum(((rows.T * (counts * column) @ rows) ** 2).sum() for column in rows.T)
-        self._skew = 4 * cubes + 6 * (((counts * own) @ rows) ** 2).sum()
+        cubes = _squared_third_moments(columns, counts)
+        self._skew = 4 * cubes + 6 * ((columns @ (counts * own)) ** 2).sum()
 
     def by_moments(self, statistics: Floats, moments: Floats) -> Floats:
         """P-values from a gamma with the statistic's first three cumulants.
@@ -53,21 +62,21 @@ class Tail:
     def by_saddlepoint(self, scores: Floats, snp: Floats, share: Floats) -> float:
         """The far tail's p-value, from the saddlepoint of the scores' cumulant function."""
         levels, weights = _distribution(snp, share)
-        rows, counts = self._rows, self._counts
+        columns, counts = self._columns, self._counts
 
         def tilted(point: Floats) -> tuple[float, Floats]:
-            exponents = np.outer(rows @ point, levels)
-            top = exponents.max(axis=1)
-            odds = np.exp(exponents - top[:, None]) * weights
-            totals = odds.sum(axis=1)
-            return float(point @ scores - counts @ (top + np.log(totals))), odds / totals[:, None]
+            exponents = np.outer(levels, point @ columns)
+            top = exponents.max(axis=0)
+            odds = np.exp(exponents - top) * weights[:, None]
+            totals = odds.sum(axis=0)
+            return float(point @ scores - counts @ (top + np.log(totals))), odds / totals
 
         point = np.zeros(len(scores))
-        height, odds = tilted(point)
+        height, odds = 0.0, weights[:, None]
         for _ in range(_MAX_STEPS):
-            mean = odds @ levels
-            gradient = scores - (counts * mean) @ rows
-            curvature = rows.T * (counts * (odds @ levels**2 - mean**2)) @ rows
+            mean = levels @ odds
+            gradient = scores - columns @ (counts * mean)
+            curvature = columns * (counts * (levels**2 @ odds - mean**2)) @ columns.T
             step = np.linalg.solve(curvature + 1e-9 * np.eye(len(point)), gradient)
             if gradient @ step < 1e-3:
                 break
@@ -79,6 +88,33 @@ class Tail:
             else:
                 break
         return float(stats.chi2.sf(2 * height, self._df))
+
+
+@kernel
+def _squared_third_moments(columns: Floats, counts: Floats) -> float:
+    """The sum of squares of all the third moments of the columns, each distinct one formed once."""
+    k, n = columns.shape
+    sums, pair = np.zeros((k, k, k)), np.empty(_CACHED_PEOPLE)
+    for start in range(0, n, _CACHED_PEOPLE):
+        people = slice(start, start + _CACHED_PEOPLE)
+        weights = counts[people]
+        for a in range(k):
+            for b in range(a + 1):
+                first, second = columns[a][people], columns[b][people]
+                for i in range(len(weights)):
+                    pair[i] = weights[i] * first[i] * second[i]
+                for c in range(b + 1):
+                    third, total = columns[c][people], 0.0
+                    for i in range(len(weights)):
+                        total += pair[i] * third[i]
+                    sums[a, b, c] += total
+    squares = 0.0
+    for a in range(k):
+        for b in range(a + 1):
+            for c in range(b + 1):
+                orders = 1 if a == c else 3 if a == b or b == c else 6
+                squares += orders * sums[a, b, c] ** 2
+    return squares
 
 
 def _distribution(snp: Floats, share: Floats) -> tuple[Floats, Floats]:

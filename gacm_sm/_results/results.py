@@ -25,6 +25,7 @@ from gacm_sm._results.selection import Selection
 from gacm_sm._results.summary import effects_table, summarize
 from gacm_sm._results.validation import cv_error
 from gacm_sm._runtime import blas_threads
+from gacm_sm._runtime.cluster import on_cluster
 from gacm_sm._typing import Floats
 
 
@@ -132,6 +133,7 @@ class GACMResults(Results):
         sd: str = "corrected",
         n_jobs: int | None = None,
         progress: bool = True,
+        client: Any = None,
     ) -> pd.DataFrame:
         """Simultaneous confidence bands: each holds its whole curve with probability 1 - alpha.
 
@@ -169,6 +171,8 @@ class GACMResults(Results):
             By default all cores, as threads; with ``reselect``, one process.
         progress : bool
             Show a progress bar on a terminal.
+        client : dask.distributed.Client, optional
+            Runs the resamples on its cluster, in place of ``n_jobs``.
 
         Returns
         -------
@@ -187,7 +191,10 @@ class GACMResults(Results):
             return confidence_bands(self._estimates, curves, options, None)
         if key not in self._resamples:
             fitted = self._people("Every method but 'asymptotic'")
-            self._resamples[key] = draw_resamples(fitted, self.selection, *key, n_jobs, progress)
+            with on_cluster(client):
+                self._resamples[key] = draw_resamples(
+                    fitted, self.selection, *key, n_jobs, progress
+                )
         return confidence_bands(self._estimates, curves, options, self._resamples[key])
 
     def test_shapes(self, alpha: float = 0.05, **band: Any) -> pd.DataFrame:
@@ -232,6 +239,7 @@ class GACMResults(Results):
         seed: int | None = 0,
         n_jobs: int = 1,
         progress: bool = True,
+        client: Any = None,
     ) -> float:
         """The cross-validated prediction error.
 
@@ -251,13 +259,16 @@ class GACMResults(Results):
             Worker processes; -1 for all cores.
         progress : bool
             Show a progress bar on a terminal.
+        client : dask.distributed.Client, optional
+            Runs the folds that select anew on its cluster, in place of ``n_jobs``.
 
         Returns
         -------
         float
         """
         fitted = self._people("cv_error")
-        return cv_error(fitted, self.selection, folds, reselect, loss, seed, n_jobs, progress)
+        with on_cluster(client):
+            return cv_error(fitted, self.selection, folds, reselect, loss, seed, n_jobs, progress)
 
     def diagnostics(self) -> Diagnostics:
         """Check for the usual causes of a false interaction. The summary has the findings too.

@@ -14,6 +14,7 @@ from gacm_sm._inference.stability import selection_counts
 from gacm_sm._messages import counted, listing, warn
 from gacm_sm._results.prepared import Prepared
 from gacm_sm._runtime import progress_bar
+from gacm_sm._runtime.cluster import on_cluster
 from gacm_sm._typing import Ints
 
 # Proxies down to this r² are found with the fit, and so outlive remove_data().
@@ -111,6 +112,7 @@ class Selection:
         seed: int | None = 0,
         n_jobs: int = 1,
         progress: bool = True,
+        client: Any = None,
     ) -> pd.Series:
         """Repeat the whole selection on subsamples, and count how often each SNP is chosen.
 
@@ -126,6 +128,8 @@ class Selection:
             Worker processes; -1 for all cores.
         progress : bool
             Show a progress bar on a terminal.
+        client : dask.distributed.Client, optional
+            Runs the subsamples on its cluster, in place of ``n_jobs``.
 
         Returns
         -------
@@ -139,9 +143,16 @@ class Selection:
             raise ValueError("n_resamples must be at least 1, and fraction between 0 and 1.")
         prepared = self._data()
         prepared.check_divisible("stability")
-        chosen, constant, troubled = selection_counts(
-            procedure, prepared.workspace.response, n_resamples, fraction, seed, n_jobs, progress
-        )
+        with on_cluster(client):
+            chosen, constant, troubled = selection_counts(
+                procedure,
+                prepared.workspace.response,
+                n_resamples,
+                fraction,
+                seed,
+                n_jobs,
+                progress,
+            )
         if troubled:
             warn(
                 f"In {counted(troubled, 'subsample')} some penalty did not converge and was passed "
