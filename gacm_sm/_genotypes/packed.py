@@ -1,6 +1,8 @@
 """Hard calls at two bits each: mapped from .bed files, or packed in memory from any source."""
 
+import contextlib
 import mmap
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -32,12 +34,19 @@ class _Buffer:
     data: np.ndarray
     people: int
     rows: Ints
-    file: tuple[str, mmap.mmap] | None = None
+    file: tuple[str, os.stat_result] | None = None
 
     def check(self) -> None:
-        # Touching a page beyond the end of a file would kill the process.
-        if self.file and self.file[1].size() != len(self.data):
-            raise ValueError(f"{self.file[0]} has changed since it was opened. Read it again.")
+        """Refuse a file that was rewritten under its map. Had it shrunk, the process would die."""
+        if self.file is None:
+            return
+        path, then = self.file
+        # A file that was deleted or replaced lives on in the map as it was.
+        with contextlib.suppress(FileNotFoundError):
+            now = os.stat(path)
+            changed = (now.st_size, now.st_mtime_ns) != (then.st_size, then.st_mtime_ns)
+            if changed and os.path.samestat(now, then):
+                raise ValueError(f"{path} has changed since it was opened. Read it again.")
 
     def panels(self, matrix: Floats, dtype: Any) -> np.ndarray:
         """``matrix`` in this buffer's order of people: absent ones zero, repeated ones summed."""
@@ -170,7 +179,8 @@ def _bed_files(
 def _map(bed: BedSource, rows: Ints) -> _Buffer:
     with open(bed.path, "rb") as file:
         mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-    return _Buffer(np.frombuffer(mapped, np.uint8), bed.shape[0], rows, (bed.path, mapped))
+        about = bed.path, os.fstat(file.fileno())
+    return _Buffer(np.frombuffer(mapped, np.uint8), bed.shape[0], rows, about)
 
 
 def _pack(source: Source) -> Calls | None:

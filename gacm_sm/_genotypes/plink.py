@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gacm_sm._genotypes.request import Opened, Request, people_table
+from gacm_sm._runtime.threads import count_threads
 from gacm_sm._tables.text import read_text
 from gacm_sm._typing import Floats, Ints
 
@@ -28,7 +29,7 @@ class BedSource:
         self.check()
         n, p = self.shape
         with bed_reader.open_bed(Path(self.path), iid_count=n, sid_count=p) as bed:
-            return bed.read(index=(rows, columns), dtype="float64")
+            return bed.read(index=(rows, columns), dtype="float64", num_threads=count_threads())
 
     def check(self) -> bool:
         """Refuse a file that is not a .bed, or not the one that .fam and .bim describe.

@@ -118,9 +118,13 @@ def test_a_pickle_holds_the_path_and_not_the_calls(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows keeps a mapped file from shrinking")
-def test_a_file_cut_short_under_its_map_is_an_error(tmp_path):
-    snps = StandardizedGenotypes(held("bed", tmp_path)[1], np.arange(N), np.ones(N))
-    os.truncate(tmp_path / "study.bed", 100)
+@pytest.mark.parametrize("size", [100, None])
+def test_a_file_rewritten_under_its_map_is_an_error(tmp_path, size):
+    genotypes, bed = held("bed", tmp_path)[1], tmp_path / "study.bed"
+    # An old date, because a file system's clock may not tick between two writes.
+    os.utime(bed, (0, 0))
+    snps = StandardizedGenotypes(genotypes, np.arange(N), np.ones(N))
+    bed.write_bytes(bed.read_bytes()[:size][::-1])
     with pytest.raises(ValueError, match="has changed since it was opened"):
         snps.times(np.ones((N, 1)))
 
