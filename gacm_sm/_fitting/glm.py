@@ -66,7 +66,8 @@ def fit_glm(
         for length in 0.5 ** np.arange(40):
             trial = response.deviance(eta + length * direction)
             reached = trial + ridge @ (coef + length * step) ** 2
-            if reached <= objective * (1 + 1e-14) - 0.2 * length * gain:
+            enough = reached <= objective * (1 + 1e-14) - 0.2 * length * gain
+            if enough and response.well_inside(eta + length * direction):
                 coef, eta, deviance = coef + length * step, eta + length * direction, trial
                 break
         else:

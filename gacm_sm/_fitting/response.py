@@ -111,6 +111,15 @@ class Response:
             deviance = self.family.deviance(self.y, mean, self.var_weights, self.frequency)
         return float(deviance) if np.isfinite(deviance) else np.inf
 
+    def well_inside(self, eta: Floats) -> bool:
+        """Whether the means stay valid when ``eta`` is computed again, with other rounding."""
+        family, link = self.family, self.family.link
+        unbounded = links.Logit if isinstance(family, families.Binomial) else links.Log
+        if isinstance(family, families.Gaussian) or isinstance(link, unbounded):
+            return True
+        margin = 1e-10 * np.abs(eta + self.offset).mean()
+        return all(valid_means(family, self.mean(eta + side)).all() for side in (-margin, margin))
+
     def deviances(self, eta: Floats) -> Floats:
         """``deviance`` for each row of ``eta``, where the weights and offset may have rows too."""
         with np.errstate(all="ignore"):

@@ -28,9 +28,9 @@ _STRONG, _STRONG_SHARE = 15.0, 0.002
 _SAMPLED_SNPS = 200
 
 
-def tested_basis(workspace: Workspace, weights: Floats) -> tuple[Floats, int]:
-    """The constant, straight lines, then curves, each orthogonal to those before it; and the
-    place of the first curve."""
+def tested_basis(workspace: Workspace, weights: Floats) -> tuple[Floats, int, int]:
+    """Any adjusted covariates, the constant, straight lines, then curves, each orthogonal to those
+    before it; and the places of the constant and of the first curve."""
     layout, columns, frequency = workspace.layout, workspace.columns, workspace.response.frequency
     options = replace(layout.formula.splines, basis="orthonormal")
     lines, curves = [np.ones((len(weights), 1))], []
@@ -42,9 +42,12 @@ def tested_basis(workspace: Workspace, weights: Floats) -> tuple[Floats, int]:
         curves.append(values[:, straight : None if chosen else _COLUMNS])
     blocks = workspace.blocks(workspace.bases(workspace.selection_knots))
     lines += [block.values for block in blocks[len(columns.x) : len(blocks) - layout.adjusted]]
+    untested = blocks[-1].values if layout.adjusted else np.empty((len(weights), 0))
+    lines.insert(0, untested - weights @ untested / weights.sum())
     stacked = np.hstack([*lines, *curves])
     upper = np.linalg.qr(stacked * np.sqrt(weights)[:, None])[1]
-    return np.linalg.solve(upper.T, stacked.T).T, sum(part.shape[1] for part in lines)
+    first_curve = sum(part.shape[1] for part in lines)
+    return np.linalg.solve(upper.T, stacked.T).T, untested.shape[1], first_curve
 
 
 @dataclass(frozen=True)
@@ -73,9 +76,14 @@ class Scanner:
         self._base, self._frequency = problem.base, problem.response.frequency
         null = problem.null[0]
         self._null = fit_glm(self._response, self._base, null.ridge * 1e-4, null.coef)
-        self._basis, curves = tested_basis(workspace, self._null.weights)
+        self._basis, one, curves = tested_basis(workspace, self._null.weights)
         width = self._basis.shape[1]
-        self._spans = [slice(0, width), slice(0, 1), slice(1, width), slice(curves, width)]
+        self._spans = [
+            slice(one, width),
+            slice(one, one + 1),
+            slice(one + 1, width),
+            slice(curves, width),
+        ]
 
         root = np.sqrt(self._frequency)[:, None]
         # Tall and thin arrays are kept column by column, where numpy's loops are long.
@@ -84,6 +92,7 @@ class Scanner:
         self._learn_relatives(workspace.related, problem)
         self._loadings = self._loadings_of(self._null.score, self._basis)
         self._tests = [self._test(self._loadings[:, span]) for span in self._spans]
+        self._simpler = [self._test(self._loadings[:, : span.start]) for span in self._spans]
 
     def __call__(self, snps: Standardized, among: Ints, explained: Floats) -> Floats:
         """A row for each of some SNPs: a p-value for each of ``TESTS``, then its carriers.
@@ -102,7 +111,9 @@ class Scanner:
                 statistics[:, k] = ((scores[:, span] @ test.standardize) ** 2).sum(axis=1)
                 pvalues[:, k] = test.tail.by_moments(statistics[:, k], moments)
         simpler = np.zeros_like(statistics)
-        simpler[:, 2], simpler[:, 3] = statistics[:, 1], statistics[:, 0] - statistics[:, 3]
+        for k, (span, test) in enumerate(zip(self._spans, self._simpler, strict=True)):
+            if test is not None:
+                simpler[:, k] = ((scores[:, : span.start] @ test.standardize) ** 2).sum(axis=1)
         refit = (simpler > max(_STRONG, _STRONG_SHARE * n)) & ~np.isnan(statistics)
         closer = (pvalues < _CLOSER) | refit
         for j in np.flatnonzero(closer.any(axis=1)):

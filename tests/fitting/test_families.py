@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from studies import ACTIVE, make, model, quiet
+from studies import ACTIVE, make, model, quiet, text
 
 from gacm_sm.datasets._simulate import draw_outcome
 
@@ -140,3 +140,13 @@ def test_a_noiseless_outcome(study):
     data, snps = study
     res = model(data.assign(y=1 + 2 * snps.rs4 * data.a), snps).fit()
     assert res.selected == ["rs4"] and np.abs(res.resid_response).max() < 1e-6
+
+
+def test_means_at_the_edge_of_the_link_give_a_finite_fit():
+    data, snps = make(200, 8, 3)
+    data["y"] = np.random.default_rng(3).poisson(np.exp(0.4 * data.eta))
+    m = model(data, snps, "y ~ gacm(snps, env=[a]) + C(sex)", family=F.Poisson(L.Identity()))
+    with quiet():
+        given, chosen = m.fit(selected=ACTIVE), m.fit()
+    assert np.isfinite(given.bse).all() and 0 < given.fittedvalues.min() < 1e-3
+    assert "did not converge" in text(given) and np.isfinite(chosen.params).all()

@@ -83,6 +83,8 @@ def test_adjusting_removes_a_covariates_interaction():
     plain, res = (model(data, snps, formula, adjust=adjust).fit() for adjust in (False, True))
     assert plain.test_shapes().p_varying["rs4", "a"] < 1e-6
     assert res.selected == ["rs4"] and res.test_shapes().p_varying["rs4", "a"] > 0.01
+    scans = [fit.model.scan().p_interaction["rs4"] for fit in (plain, res)]
+    assert scans[0] < 1e-4 and scans[1] > 0.01
     assert_allclose([res.params["rs4:w"], res.scale], 1, atol=0.25)
     assert "w:s(b)" not in text(res) and res.model.path([0.1]).coefs.shape[1] % 15 == 0
     res.save(file := io.BytesIO(), remove_data=True)
