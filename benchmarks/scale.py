@@ -29,6 +29,8 @@ from gacm_sm._genotypes.packed import Calls
 from gacm_sm._runtime import blas_threads
 
 MISSING = 0.005
+# Seconds that one solver may take for one case, its search for a tolerance included.
+PATIENCE = 240
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"], "1")
 FAMILIES = {False: "Gaussian", True: "logistic"}
 
@@ -63,20 +65,23 @@ def write_case(folder: Path, n: int, p: int, binary: bool) -> Path:
 
 def paths(options: argparse.Namespace) -> None:
     pythons = {"gacm_sm": sys.executable, "adelie": options.adelie, "skglm": sys.executable}
-    rows = []
+    rows, environment = [], os.environ | ONE_THREAD
     for n, p, binary in [(*size, b) for size in ((300, 1286), (2000, 5000)) for b in FAMILIES]:
         file, found = write_case(options.folder, n, p, binary), {}
         for name in options.solvers:
             repeats = "1" if name == "skglm" else "3"
             command = [pythons[name], HERE / "scale_solvers.py", name, file, repeats]
-            printed = subprocess.check_output(command, env=os.environ | ONE_THREAD)
+            row = {"n, p": f"{n:,}, {p:,}", "family": FAMILIES[binary], "solver": name}
+            try:
+                printed = subprocess.check_output(command, env=environment, timeout=PATIENCE)
+            except subprocess.TimeoutExpired:
+                rows.append(row | {"solve, s": f"stopped after {PATIENCE}"})
+                continue
             run = found[name] = json.loads(printed.splitlines()[-1])
             own = found["gacm_sm"]["solve"]
             rows.append(
-                {
-                    "n, p": f"{n:,}, {p:,}",
-                    "family": FAMILIES[binary],
-                    "solver": name,
+                row
+                | {
                     "build, s": f"{run['build']:.2f}",
                     "solve, s": f"{run['solve']:.2f}",
                     "both over ours": f"{(run['build'] + run['solve']) / own:.1f}",
