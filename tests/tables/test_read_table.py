@@ -31,7 +31,7 @@ SPELLINGS = {
     "bom": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "blank rows": CLEAN.replace("\n", "\n\n,,,\n"),
@@ -127,7 +127,7 @@ def test_text_stays_text(read):
         ("\n", "is empty"),
         (b"\x00\x01\x02\x03" * 9, "not a text file"),
         (b"\xd0\xcf\x11\xe0", "Excel"),
-        (gzip.compress(CLEAN.encode())[:-9], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
     ],
 )
 def test_what_cannot_be_read_safely_is_refused(read, content, message):
