@@ -15,6 +15,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -192,9 +193,12 @@ def whole_fit(bed: Path) -> dict[str, float]:
 
 def fits(options: argparse.Namespace) -> None:
     few, many, runs, rows = options.largest // 10, options.largest, {}, []
-    for n, p in [(few, few), (few, many), (many, few), (many, many)]:
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            run = runs[n, p] = pool.apply(whole_fit, (write_bed(options.folder, n, p, MISSING),))
+    for n, p in [(many, many), (many, few), (few, many), (few, few)]:
+        # Not a Pool: its workers are daemons, in which joblib counts every n_jobs as one.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            runs[n, p] = pool.submit(whole_fit, write_bed(options.folder, n, p, MISSING)).result()
+        print(f"n = {n:,}, p = {p:,}: {runs[n, p]}", file=sys.stderr, flush=True)
+    for (n, p), run in reversed(runs.items()):
         smaller = {"people": runs.get((n // 10, p)), "SNPs": runs.get((n, p // 10))}
         rows.append(
             {
