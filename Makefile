@@ -30,5 +30,5 @@ $(VENV)/.package: setup.cfg | $(BIN)/pip
 	touch $@
 
 $(VENV)/.tools: setup.cfg | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[test,lint,docs]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[test,lint,docs]"
 	touch $@ $(VENV)/.package

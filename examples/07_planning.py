@@ -30,9 +30,9 @@ def one_study(n, seed):
 
 
 # %%
-# Twenty studies of each size give the power to within about 0.1. Use hundreds for a grant, and the
+# Ten studies of each size give only a rough idea of the power. Use hundreds for a grant, and the
 # number of SNPs that you will really test.
-runs = pd.DataFrame(one_study(n, seed) for n in (400, 800, 1600, 3200) for seed in range(20))
+runs = pd.DataFrame(one_study(n, seed) for n in (400, 800, 1600, 3200) for seed in range(10))
 power = runs.groupby("people").mean()
 print(power)
 

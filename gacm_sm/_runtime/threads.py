@@ -43,7 +43,8 @@ def blas_threads(n_jobs: int | None, size: int) -> Iterator[None]:
 def count_threads() -> int:
     """The budget in force. Without one BLAS decides, so that OMP_NUM_THREADS is obeyed."""
     pools = (pool.num_threads for pool in _blas().lib_controllers)
-    return _budget.get() or min(pools, default=0) or count_workers(-1)
+    # The most, because other packages may load a BLAS that was built without threads.
+    return _budget.get() or max(pools, default=0) or count_workers(-1)
 
 
 def count_workers(n_jobs: int) -> int:

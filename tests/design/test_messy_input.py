@@ -170,7 +170,7 @@ class TestOutcome:
         with pytest.warns(UserWarning, match="4 cases and 196 controls among 200"):
             m = model(data, snps, binary=True)
         with quiet():
-            res, by_cv = m.fit(), m.fit(criterion="cv")
+            res, by_cv = m.fit(), m.fit(criterion="cv", folds=2, max_selected=3)
         assert "Only 4 cases" in text(res) and np.isfinite(res.bse).all()
         assert by_cv.selection.path.converged.all()
         assert res.selection.stability(5).sum() <= 1

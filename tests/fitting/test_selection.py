@@ -9,6 +9,7 @@ from scipy import optimize, special, stats
 from studies import ACTIVE, make, model, quiet
 
 from gacm_sm._fitting.evidence import Evidence
+from gacm_sm._fitting.main_prior import base_precision
 from gacm_sm._fitting.resampling import assign_folds, subsample
 
 
@@ -43,7 +44,9 @@ def test_gaussian_evidence_equals_the_sum_over_every_component():
 
     def log_marginal(chosen, components, variance):
         columns = np.hstack([problem.base, problem.operator.columns(np.array(chosen, dtype=int))])
-        sd = np.concatenate([[1e3], problem.base_precision[1:] ** -0.5, *map(prior.sd, components)])
+        sd = np.concatenate(
+            [[1e3], base_precision(problem)[1:] ** -0.5, *map(prior.sd, components)]
+        )
         covariance = variance * np.eye(120) + (columns * sd**2) @ columns.T
         density = stats.multivariate_normal.logpdf(
             y, cov=stats.Covariance.from_cholesky(np.linalg.cholesky(covariance))
@@ -54,8 +57,13 @@ def test_gaussian_evidence_equals_the_sum_over_every_component():
     pairs = itertools.product(range(len(prior.log_weights)), repeat=2)
     total = special.logsumexp([log_marginal([1, 4], pair, scored.dispersion) for pair in pairs])
     null = -optimize.minimize_scalar(lambda v: -log_marginal([], [], v), bounds=(0.5, 9)).fun
-    expected = total - null - np.log(special.comb(6, 2) * 2**2)
+    expected = total - null - evidence.size_cost(2)
     assert_allclose(scored.value - evidence.empty.value, expected, atol=0.15)
+
+
+def test_the_prior_of_a_set_allows_for_the_number_of_snps():
+    evidence = Evidence(model(*make(n=60, p=500), "y ~ gacm(snps)")._prepared.problem())
+    assert_allclose(evidence.size_cost(3), np.log(special.comb(500, 3) * 2 * 1.3**2))
 
 
 def test_logistic_evidence_agrees_with_quadrature():

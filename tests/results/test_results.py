@@ -151,7 +151,8 @@ class TestSummary:
         data, snps = study
         res = model(data, write_bed(tmp_path, snps)).fit()
         summary = res.summary()
-        rows = {line.split()[0]: line.split() for line in str(summary).splitlines() if line}
+        # A SNP's first row is in the table of effects, and its second in that of tests.
+        rows = {line.split()[0]: line.split() for line in str(summary).splitlines()[::-1] if line}
         assert isinstance(summary, Summary) and "s(a)" not in str(summary)
         effect = res.effects.loc["rs1"]
         numbers = [f"{snps.rs1.mean() / 2:.3f}", f"{effect.effect:.4f}", f"{effect.se:.4f}"]
