@@ -50,7 +50,9 @@ def test_a_users_spline_sets_the_space(study, term):
     res = model(data, snps, f"y ~ gacm(snps, env=[{term}])").fit(selected=["rs1"], prior_scale=None)
     columns = np.asarray(patsy.dmatrix(term, data))
     expected = sm.OLS(data.y, np.hstack([columns, columns * snps[["rs1"]].to_numpy()]))
-    assert_allclose(res.fittedvalues, expected.exog @ np.linalg.lstsq(expected.exog, data.y)[0])
+    assert_allclose(
+        res.fittedvalues, expected.exog @ np.linalg.lstsq(expected.exog, data.y, rcond=None)[0]
+    )
     assert abs(res.curve("rs1", "a", data.a).estimate.mean()) < 1e-10
 
 
