@@ -29,8 +29,8 @@ tests = res.test_shapes()
 print(tests[tests.p_varying < 0.05 / len(tests)])
 
 # %%
-# A step up in snoring goes with higher odds at every age, most of all in the young. The band for
-# sex holds a flat line.
+# A step up in snoring goes with higher odds in the young, and the link fades by 80; that of sex
+# does not change. A band is a weaker test than the p-value: here it still holds a flat line.
 res.plot_curves(["snoring", "male"], "age", method="asymptotic")
 plt.show()
 
