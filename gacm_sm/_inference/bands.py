@@ -52,14 +52,14 @@ def printed_threshold(points: int, alpha: float) -> float:
     return float(np.sqrt(2 * m) * (1 - shift / (2 * m)))
 
 
-def simplest_shape(x: Floats, lower: Floats, upper: Floats) -> str:
-    """The lowest degree of polynomial that stays inside a centred curve's band, or "other"."""
+def simplest_shape(x: Floats, lower: Floats, upper: Floats, least: int = 0) -> str:
+    """The lowest degree, from ``least``, that stays inside a centred curve's band, or "other"."""
     # Centred, a constant is zero.
-    if (lower <= 0).all() and (upper >= 0).all():
+    if not least and (lower <= 0).all() and (upper >= 0).all():
         return _SHAPES[0]
     width = np.mean(upper - lower)
     powers = np.vander((x - x.mean()) / x.std(), len(_SHAPES), increasing=True)
-    for degree, shape in enumerate(_SHAPES[1:], 1):
+    for degree, shape in list(enumerate(_SHAPES))[max(least, 1) :]:
         columns = powers[:, : degree + 1]
         inside = optimize.linprog(
             np.zeros(degree + 1),

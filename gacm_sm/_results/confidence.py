@@ -22,6 +22,9 @@ from gacm_sm._results.selection import Selection
 from gacm_sm._runtime import blas_threads
 from gacm_sm._typing import Floats
 
+# Bands err on the wide side, so a shape that its Wald test rejects this firmly is not offered.
+_RULED_OUT = 1e-3
+
 
 @dataclass(frozen=True)
 class BandOptions:
@@ -135,7 +138,8 @@ def shape_table(estimates: Estimates, bands: pd.DataFrame | None) -> pd.DataFram
                 band = bands[(bands.snp == snp) & (bands.env == name)]
                 nonlinear = tests.nonlinear[j, k]
                 x, lower, upper = band[["x", "lower", "upper"]].to_numpy().T
-                shape = simplest_shape(layout.environments[k].from_shown(x), lower, upper)
+                least = 2 if nonlinear < _RULED_OUT else int(tests.varying[j, k] < _RULED_OUT)
+                shape = simplest_shape(layout.environments[k].from_shown(x), lower, upper, least)
             whole = tests.any_effect[j], tests.varies[j]
             rows.append((snp, name, tests.varying[j, k], nonlinear, shape, *whole))
     columns = ["snp", "env", "p_varying", "p_nonlinear", "shape", "p_any_effect", "p_varies"]

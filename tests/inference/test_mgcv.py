@@ -23,6 +23,7 @@ def test_curves_agree_with_mgcv_on_nhanes():
         band = res.scb(snp, env, x=curve.x, method="asymptotic")
         gaps = np.abs(band.estimate - curve.estimate.to_numpy()) / (band.upper - band.estimate)
         assert gaps.max() < 0.8 and gaps.mean() < 0.4, (snp, env)
+    assert res.test_shapes()["shape"]["snoring", "age"] == "linear"
     strongest = theirs.query("snp == 'snoring' and env == 'age'")
     ours = res.curve("snoring", "age", strongest.x).estimate
     assert np.corrcoef(ours, strongest.estimate)[0, 1] > 0.95
