@@ -218,10 +218,10 @@ class GACMResults(Results):
                 Against an effect that is constant, or linear, in this modifier. ``p_nonlinear`` is
                 NaN where the model allows only a line.
             ``shape``
-                The simplest of "constant", "linear" and "quadratic" that fits in the band and is not
-                rejected at p < 0.001, or "other".
-                Like ``p_nonlinear``, it refers to the environment as the formula has it:
-                for ``np.log(dbp)``, linear means linear in the logarithm.
+                The simplest of "constant", "linear" and "quadratic" that fits in the band and is
+                not rejected at p < 0.001, or "other". Like ``p_nonlinear``, it refers to the
+                environment as the formula has it: for ``np.log(dbp)``, linear means linear in the
+                logarithm.
             ``p_any_effect``, ``p_varies``
                 The SNP's tests over all modifiers: against no effect, and against a constant one.
         """
