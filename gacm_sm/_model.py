@@ -536,7 +536,7 @@ class GACM(LikelihoodModel):
         labels = [0] if prepared is None else prepared.sample.labels
         y = [0.0] if prepared is None else prepared.sample.outcome.y
         super().__init__(
-            pd.Series(y, index=labels, name=" + ".join(layout.formula.outcome)),
+            pd.Series(y, index=labels, name=layout.formula.outcome_name),
             pd.DataFrame(exog, index=labels, columns=names),
             hasconst=True,
         )

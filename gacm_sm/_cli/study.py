@@ -65,7 +65,7 @@ def build_study(options: argparse.Namespace, log: Log) -> Study:
     )  # fmt: skip
     if options.family is None and len(np.unique(model._data().sample.outcome.y)) == 2:
         warn(
-            f"The outcome {' + '.join(formula.outcome)!r} has two values, and the family is "
+            f"The outcome {formula.outcome_name!r} has two values, and the family is "
             "Gaussian by default. For odds ratios, pass --family binomial."
         )
     return Study(model, snps, people, pcs)

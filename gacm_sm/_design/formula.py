@@ -42,6 +42,10 @@ class Formula:
     intercept: str = "Intercept"
 
     @property
+    def outcome_name(self) -> str:
+        return " + ".join(self.outcome)
+
+    @property
     def predictors(self) -> list[str]:
         return [*self.env, *self.linear, *(factor for term in self.covariates for factor in term)]
 

@@ -102,7 +102,7 @@ def build_sample(
             _check_weights(name, extras[name].to_numpy()[rows.kept])
             rows.leave_out(extras[name].to_numpy() == 0, f"with {name} of zero")
 
-    name = " + ".join(formula.outcome)
+    name = formula.outcome_name
     outcome_scope = collect(formula.outcome, formula.text, data, caller)[1]
 
     def read_outcome() -> Outcome:

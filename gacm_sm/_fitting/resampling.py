@@ -15,8 +15,7 @@ def clusters(response: Response) -> Ints | None:
     """The groups, if enough of them are in use to base errors on."""
     if response.groups is None:
         return None
-    used = np.unique(response.groups[response.frequency > 0])
-    return response.groups if len(used) >= ENOUGH_GROUPS else None
+    return response.groups if response.count(response.groups) >= ENOUGH_GROUPS else None
 
 
 def _units(response: Response, groups: Ints | None) -> tuple[Ints, Ints, Bools]:

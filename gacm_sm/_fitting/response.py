@@ -91,6 +91,10 @@ class Response:
             getattr(self.family.link, "power", None) == 1
         )
 
+    def count(self, labels: Ints) -> int:
+        """How many different labels the rows in use have."""
+        return len(np.unique(labels[self.frequency > 0]))
+
     def reweighted(self, factor: Floats | Bools) -> "Response":
         """The response of a fold or resample, where a row counts ``factor`` times."""
         return replace(self, frequency=self.frequency * factor)

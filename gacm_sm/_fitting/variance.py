@@ -13,6 +13,7 @@ from statsmodels.genmod import families
 
 from gacm_sm._fitting.glm import GLMFit, factorize, fit_glm, fit_with_prior, leverages
 from gacm_sm._fitting.problem import Block, scaled_basis
+from gacm_sm._fitting.residuals import LEAST_SPARE
 from gacm_sm._fitting.response import Response
 from gacm_sm._fitting.two_step import Design
 from gacm_sm._typing import Floats
@@ -73,7 +74,7 @@ def learn_variance(
 def _update(given: Response, at: Variance, design: Design, fit: GLMFit, basis: Floats) -> Variance:
     response, mean = at.response, given.mean(fit.eta)
     own = leverages(design.values, fit) / np.maximum(given.frequency, 1.0)
-    spare = np.maximum(1 - own, 0.05)
+    spare = np.maximum(1 - own, LEAST_SPARE)
     if isinstance(given.family, families.NegativeBinomial):
         response = replace(response, family=_negative_binomial(given, design, fit))
     elif not response.has_dispersion and _overdispersed(given, fit):

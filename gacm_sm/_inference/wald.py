@@ -83,7 +83,7 @@ def wald_pvalue(solution: Solution, tested: Bools, allowed: Floats | None = None
     else:
         pvalue = stats.chi2.sf(scores @ scores, df)
     groups = clusters(response)
-    if groups is not None and df < (count := len(np.unique(groups[response.frequency > 0]))) / 3:
+    if groups is not None and df < (count := response.count(groups)) / 3:
         rows = solution.plan.first.values @ (fit.inverse[:, tested] @ posterior @ axes)
         statistic = scores @ np.linalg.pinv(score_variance(solution, rows, groups)) @ scores
         # Where few groups carry the allele, the robust test alone rejects far too often.

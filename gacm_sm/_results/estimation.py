@@ -114,7 +114,7 @@ def _statistics(solution: Solution, fitted: Fitted) -> dict[str, float]:
         "pearson_chi2": pearson,
         "offset": np.average(response.offset, weights=response.frequency),
         "split": fitted.used is not None,
-        "clusters": 0 if groups is None else len(np.unique(groups[response.frequency > 0])),
+        "clusters": 0 if groups is None else response.count(groups),
         "heritability": np.nan
         if fitted.prepared.sample.kinship is None or related is None
         else related.genetic,

@@ -140,7 +140,7 @@ class Plots:
 
     @property
     def _outcome(self) -> str:
-        return " + ".join(self._estimates.layout.formula.outcome)
+        return self._estimates.layout.formula.outcome_name
 
     def _band_defaults(self) -> dict[str, Any]:
         """Options of ``scb`` that make a plot the same each time."""

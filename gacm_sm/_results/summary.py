@@ -45,7 +45,7 @@ def summarize(estimates: Estimates, selection: Selection, alpha: float) -> GACMS
 def _overview(estimates: Estimates, selection: Selection) -> Grid:
     figures, settings = estimates.statistics, selection._settings
     left = [
-        ("Dep. Variable:", " + ".join(estimates.layout.formula.outcome)),
+        ("Dep. Variable:", estimates.layout.formula.outcome_name),
         ("Model Family:", type(estimates.family).__name__),
         ("Link Function:", type(estimates.family.link).__name__),
         ("Selection:", "none (SNPs given)" if settings is None else _METHODS[settings.method]),

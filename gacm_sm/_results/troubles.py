@@ -21,6 +21,13 @@ def troubles(
     return _separation(prepared, solution, selected) + _other_troubles(solution, statistics)
 
 
+def excess_dispersion(statistics: dict[str, float]) -> float | None:
+    """Pearson's statistic over its degrees of freedom, if that is large and beyond chance."""
+    pearson, df = statistics["pearson_chi2"], max(statistics["df_resid"], 1.0)
+    excess = pearson > _OVERDISPERSED * df and stats.chi2.sf(pearson, df) < 1e-4
+    return pearson / df if excess else None
+
+
 def noise_notes(prepared: Prepared, noise: Noise, scale: float, given: Response) -> list[str]:
     """What was modelled beyond the family's own variance."""
     variance, notes = noise.variance, []
@@ -93,12 +100,10 @@ def _other_troubles(solution: Solution, statistics: dict[str, float]) -> list[Tr
             "at the edge of the link's range: try the family's log or logit link."
         )
         troubles.append((message, ConvergenceWarning))
-    response, pearson = solution.response, statistics["pearson_chi2"]
-    df = max(statistics["df_resid"], 1.0)
-    excess = pearson > _OVERDISPERSED * df and stats.chi2.sf(pearson, df) < 1e-4
-    if excess and not (response.has_dispersion or solution.noise.variance.response.is_binary):
+    response, ratio = solution.response, excess_dispersion(statistics)
+    if ratio and not (response.has_dispersion or solution.noise.variance.response.is_binary):
         message = (
-            f"Overdispersion: the outcome varies {pearson / df:.1f} times as much as the family "
+            f"Overdispersion: the outcome varies {ratio:.1f} times as much as the family "
             "allows, so SNPs may be selected falsely and errors are too small. Leave variance "
             "at 'auto', or use a family with a dispersion, such as Tweedie."
         )

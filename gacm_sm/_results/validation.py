@@ -21,7 +21,7 @@ def draw_folds(prepared: Prepared, response: Response, folds: int | str, seed: i
     prepared.check_divisible("Cross-validation")
     if folds == "loo":
         units = np.arange(len(response.y)) if response.units is None else response.units
-        folds = len(np.unique(units[response.frequency > 0]))
+        folds = response.count(units)
     elif isinstance(folds, str):
         raise ValueError(f"folds must be a number or 'loo', not {folds!r}.")
     check_count("folds", folds, 2)

@@ -24,7 +24,7 @@ def is_bayesian(results: Any) -> bool:
 def outcome_name(results: Any) -> str:
     """``rank_normal`` keeps the formula, and says only in a note that the outcome is another."""
     estimates = results._estimates
-    return " + ".join(estimates.layout.formula.outcome)
+    return estimates.layout.formula.outcome_name
 
 
 def was_given(results: Any) -> bool:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from gacm_sm._bayes.chain import Schedule, sample
@@ -29,13 +28,12 @@ from gacm_sm._results.bayes.prediction import fitted_people
 from gacm_sm._results.estimates import Estimates
 from gacm_sm._results.fitted import Fitted
 from gacm_sm._results.prepared import Prepared
-from gacm_sm._results.troubles import noise_notes
+from gacm_sm._results.troubles import excess_dispersion, noise_notes
 from gacm_sm._runtime import require_memory
 from gacm_sm._typing import Floats, Ints
 
 # A SNP less probable than this adds next to nothing to a credible set.
 _NOTABLE = 5e-4
-_OVERDISPERSED = 1.25
 
 
 def fit_posterior(
@@ -219,15 +217,15 @@ def _noise_notes(prepared: Prepared, variance: Variance, scale: float) -> list[s
 
 
 def _overdispersion(response: Response, statistics: dict[str, float]) -> list[str]:
-    ratio = statistics["pearson_chi2"] / (df := max(statistics["df_resid"], 1.0))
-    if response.has_dispersion or response.is_binary or ratio <= _OVERDISPERSED:
+    ratio = excess_dispersion(statistics)
+    if response.has_dispersion or response.is_binary or ratio is None:
         return []
     message = (
         f"Overdispersion: the outcome varies {ratio:.1f} times as much as the family allows, so "
         "inclusion probabilities are too high and bands too narrow. Leave variance at 'auto', or "
         "use a family with a dispersion."
     )
-    return [message] if stats.chi2.sf(ratio * df, df) < 1e-4 else []
+    return [message]
 
 
 def _left_out(prepared: Prepared, selects: bool) -> list[str]:

@@ -333,7 +333,7 @@ class BayesResults(Results):
         posterior, estimates = self._posterior, self._estimates
         names = self._leads if snps is None else [snps] if isinstance(snps, str) else list(snps)
         groups, coords = export.model_groups(posterior, estimates, names, points, self._has_scale)
-        outcome, observed = " + ".join(estimates.layout.formula.outcome), {}
+        outcome, observed = estimates.layout.formula.outcome_name, {}
         if self._fitted is not None:
             labels, count = self._data().sample.labels, len(posterior.draws)
             observed[outcome] = export.as_counts(self._response.y)

@@ -76,7 +76,7 @@ def _overview(posterior: Posterior, estimates: Estimates, diagnostics: pd.DataFr
     schedule, figures = posterior.schedule, estimates.statistics
     continuous = diagnostics[~diagnostics["is_probability"]]
     left = {
-        "Dep. Variable": " + ".join(estimates.layout.formula.outcome),
+        "Dep. Variable": estimates.layout.formula.outcome_name,
         "Model Family": type(estimates.family).__name__,
         "Link Function": type(estimates.family.link).__name__,
         "Sampler": schedule.sampler,
