@@ -17,8 +17,7 @@ numpydoc_show_class_members = False
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "examples",
-    # The example that needs PyMC is shown without being run.
-    "filename_pattern": r"\d_(?!pymc)",
+    "filename_pattern": r"\d_",
     "within_subsection_order": "FileNameSortKey",
     "download_all_examples": False,
 }

@@ -8,6 +8,7 @@ are treated as chosen in advance. It needs ``pip install pymc``.
 
 # %%
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import statsmodels.api as sm
@@ -38,3 +39,22 @@ with pm.Model(coords=coords):
     idata = pm.sample(chains=2, cores=1, target_accept=0.9, random_seed=0)
 
 print(az.summary(idata, var_names=["constant", "variation", "nu", "sigma"]))
+
+# %%
+# ``nu`` is near the true 3, and only one SNP's ``variation`` is far from zero. The scale on which
+# PyMC worked is one SD of a SNP; the picture has each person's effect of one allele.
+snp = study.truth.snps[0]
+draws = az.extract(idata, var_names=["constant", "variation", "unit"]).sel(snp=snp)
+coefs = np.vstack(
+    [draws["constant"], (draws["unit"] * draws["variation"]).transpose("column", ...)]
+)
+columns, counts = model.design(snp, standardize=True), model.design(snp)[snp]
+per_allele = columns.div(columns[snp], axis=0).to_numpy() @ coefs / counts.std(ddof=0)
+
+figure, ax = plt.subplots(figsize=(6, 3.4), layout="constrained")
+x = np.linspace(0, 1, 101)
+ax.scatter(data.x1, per_allele.mean(axis=1), s=8, label="posterior mean")
+ax.plot(x, study.truth.curve(snp, "x1", x, total=True), "k--", label="truth")
+ax.set(xlabel="x1", ylabel=f"effect of {snp}")
+ax.legend(frameon=False)
+plt.show()

@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from gacm_sm._model import GACM
     from gacm_sm._plots.scan import plot_manhattan, plot_qq
     from gacm_sm._results.bayes.results import BayesResults
+    from gacm_sm._results.portable import load_model
     from gacm_sm._results.results import GACMResults
     from gacm_sm._runtime.memory import set_memory_limit
-    from gacm_sm._sharing.loading import load_model
     from gacm_sm._tables.reader import read_table
 
 __version__ = "0.1.0"
@@ -40,7 +40,7 @@ _HOMES = {
     "GACM": "_model",
     "GACMResults": "_results.results",
     "Genotypes": "_genotypes.container",
-    "load_model": "_sharing.loading",
+    "load_model": "_results.portable",
     "plot_manhattan": "_plots.scan",
     "plot_qq": "_plots.scan",
     "read_genotypes": "_genotypes.files",

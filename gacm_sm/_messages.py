@@ -6,7 +6,7 @@ import numbers
 import os
 import warnings
 from collections.abc import Iterable, Sequence
-from typing import SupportsFloat
+from typing import Any, SupportsFloat
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -17,6 +17,16 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
+
+
+class Doubt(str):
+    """A note to read before quoting any number. The report repeats these at its top."""
+
+
+def doubt(message: str, category: type[Warning] = UserWarning) -> str:
+    """Warn, and give the note that keeps the warning with the results."""
+    warn(message, category)
+    return Doubt(message)
 
 
 def listing(names: Iterable[object], most: int = 5) -> str:
@@ -47,3 +57,9 @@ def check_count(option: str, value: object, least: int) -> None:
     """Refuse a value that is no integer, or too small."""
     if not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{option} must be an integer of at least {least}, not {value!r}.")
+
+
+def check_alpha(alpha: Any) -> None:
+    """Refuse a level that is no probability."""
+    if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
+        raise ValueError(f"alpha must lie between 0 and 1, as 0.05 for 95%, not {alpha!r}.")

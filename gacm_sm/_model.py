@@ -11,6 +11,7 @@ from statsmodels.base.model import LikelihoodModel
 from gacm_sm._bayes.chain import Schedule
 from gacm_sm._design.arrays import tabulate
 from gacm_sm._design.formula import SplineOptions, parse_formula
+from gacm_sm._design.sample import RowOptions
 from gacm_sm._design.variables import as_table
 from gacm_sm._fitting.procedure import Estimator
 from gacm_sm._fitting.selection import Settings
@@ -22,10 +23,10 @@ from gacm_sm._results.estimates import Estimates
 from gacm_sm._results.fit import fit
 from gacm_sm._results.fitted import Fitted
 from gacm_sm._results.path import Path, trace_path
-from gacm_sm._results.prepared import Prepared, prepare
+from gacm_sm._results.preparation import prepare
+from gacm_sm._results.prepared import Prepared
 from gacm_sm._results.results import GACMResults
 from gacm_sm._results.scanning import scan
-from gacm_sm._results.selection import Selection
 from gacm_sm._runtime import blas_threads, count_workers, require_memory
 from gacm_sm._runtime.cluster import on_cluster
 
@@ -108,23 +109,8 @@ class GACM(LikelihoodModel):
     ) -> None:
         splines = SplineOptions(n_knots, degree, basis)
         formula, data = tabulate(endog, env, exog, linear, splines, snps)
-        per_row = _per_row(offset, exposure, var_weights, freq_weights)
-        self._attach(
-            prepare(
-                formula,
-                data,
-                snps,
-                {},
-                family,
-                per_row,
-                None,
-                missing,
-                None,
-                groups,
-                kinship,
-                adjust,
-            )
-        )
+        rows = RowOptions(offset, exposure, var_weights, freq_weights, groups, kinship, missing)
+        self._attach(prepare(formula, data, snps, {}, family, rows, adjust))
 
     @classmethod
     def from_formula(
@@ -186,14 +172,11 @@ class GACM(LikelihoodModel):
         caller = getattr(eval_env, "namespace", eval_env)
         table = as_table(data)
         parsed, snps = parse_formula(formula, table, caller, snps)
-        per_row = _per_row(offset, exposure, var_weights, freq_weights)
+        rows = RowOptions(
+            offset, exposure, var_weights, freq_weights, groups, kinship, missing, id, subset
+        )
         model = cls.__new__(cls)
-        model._attach(
-            prepare(
-                parsed, table, snps, caller, family, per_row, id, missing, subset, groups, kinship,
-                adjust,
-            )
-        )  # fmt: skip
+        model._attach(prepare(parsed, table, snps, caller, family, rows, adjust))
         return model
 
     @property
@@ -327,7 +310,7 @@ class GACM(LikelihoodModel):
         prepared = self._data()
         with blas_threads(n_jobs, prepared.size), on_cluster(client):
             parts = fit(prepared, settings, estimator, selected, force, split, oracle, progress)
-        return self._results(*parts)
+        return self._results("fit", *parts)
 
     def fit_bayes(
         self,
@@ -393,18 +376,12 @@ class GACM(LikelihoodModel):
             check_count("seed", seed, 0)
         prepared, workers = self._data(), count_workers(n_jobs)
         schedule, rng = Schedule(chains, warmup, draws), np.random.default_rng(seed)
+        estimator = Estimator(variance=variance)
         with blas_threads(None, prepared.size):
-            posterior, *parts = fit_posterior(
-                prepared,
-                schedule,
-                prior,
-                selected,
-                Estimator(variance=variance),
-                rng,
-                workers,
-                progress,
+            parts = fit_posterior(
+                prepared, schedule, prior, selected, estimator, rng, workers, progress
             )
-        return posterior._results(type(self), *parts)  # type: ignore[arg-type]
+        return self._results("bayes", *parts)
 
     def path(
         self,
@@ -559,22 +536,12 @@ class GACM(LikelihoodModel):
         return model
 
     @classmethod
-    def _results(
-        cls, estimates: Estimates, selection: Selection, fitted: Fitted | None
-    ) -> GACMResults:
-        """Results from their parts, fresh or loaded."""
-        return GACMResults(cls._for_results(estimates, fitted), estimates, selection, fitted)
+    def _results(cls, kind: str, estimates: Estimates, *parts: Any) -> Any:
+        """Results from their parts, fresh or loaded. The last part is the per-person side."""
+        results: Any = {"fit": GACMResults, "bayes": BayesResults}[kind]
+        return results(cls._for_results(estimates, parts[-1]), estimates, *parts)
 
     def _data(self) -> Prepared:
         if self._prepared is None:
             raise ValueError("remove_data() took this model's data out. Make the model again.")
         return self._prepared
-
-
-def _per_row(offset: Any, exposure: Any, var_weights: Any, freq_weights: Any) -> dict[str, Any]:
-    return {
-        "offset": offset,
-        "exposure": exposure,
-        "var_weights": var_weights,
-        "freq_weights": freq_weights,
-    }

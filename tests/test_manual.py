@@ -48,7 +48,5 @@ def test_a_page_runs(page, capsys):
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_an_example_runs(script, capsys):
-    if "pymc" in script.name:
-        pytest.importorskip("pymc")
     runpy.run_path(str(script))
-    assert capsys.readouterr().out
+    assert capsys.readouterr().out and pyplot.get_fignums()

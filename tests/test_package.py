@@ -1,5 +1,6 @@
 import ast
 import doctest
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -13,24 +14,33 @@ from gacm_sm import _runtime
 ROOT = Path(gs.__file__).parent
 LAYERS = [
     "_typing", "_messages", "_runtime", "_tables", "_genotypes", "_design", "_fitting",
-    "_inference", "_bayes", "_plots", "_sharing", "_results", "_sharing.loading", "_model",
-    "datasets", "_cli",
+    "_inference", "_bayes", "_plots", "_portable", "_results", "_model", "datasets", "_cli",
 ]  # fmt: skip
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+    for path in ROOT.rglob("*.py")
+    if path.parent != ROOT or not path.name.startswith("__")
+}
 
 
-def place(module):
-    """Results write through _sharing, and the model that it loads predicts through theirs."""
-    return LAYERS.index(module if module in LAYERS else module.split(".")[0])
+def imports(module):
+    """What a module imports when it runs, inside functions too."""
+    tree = ast.parse(MODULES[module].read_text())
+    tree.body = [node for node in tree.body if "if TYPE_CHECKING" not in ast.unparse(node)]
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("gacm_sm."):
+            source = node.module.removeprefix("gacm_sm.")
+            yield source
+            yield from {f"{source}.{alias.name}" for alias in node.names} & set(MODULES)
 
 
 def test_imports_point_one_way():
-    for path in ROOT.rglob("*.py"):
-        module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
-        if module in ("__init__", "__main__"):
-            continue
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("gacm_sm."):
-                assert place(node.module.removeprefix("gacm_sm.")) <= place(module), path
+    graph = {module: set(imports(module)) for module in MODULES}
+    for module, sources in graph.items():
+        layers = [LAYERS.index(name.split(".")[0]) for name in (module, *sources)]
+        assert layers[0] == max(layers), module
+    # This raises on a cycle within a layer.
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(MODULES)
 
 
 def test_importing_the_package_is_light():

@@ -9,12 +9,10 @@ from gacm_sm._bayes.baseline import Baseline
 from gacm_sm._bayes.likelihood import Likelihood
 from gacm_sm._bayes.slab import make_slab
 from gacm_sm._bayes.state import Target
-from gacm_sm._fitting.glm import residual_spread
+from gacm_sm._fitting.effect_prior import size_grid, size_range, standard_error
 from gacm_sm._fitting.problem import Problem
 from gacm_sm._typing import Floats, Ints
 
-# The smallest size, in standard errors of a constant effect. Less is as good as no effect.
-_SMALLEST = 2.0
 # On the rough side: what a main effect cannot fit may pass for an interaction.
 _MAIN_SMOOTHNESS = 0.5
 
@@ -62,12 +60,8 @@ def pool_twins(probabilities: Floats, twin: Ints) -> tuple[Ints, Floats, Floats]
 
 
 def with_effect_size(prior: Prior, problem: Problem, dispersion: float) -> Prior:
-    """By default from barely detectable at this dispersion to all that no SNP explains."""
-    if prior.effect_size is not None:
-        return prior
-    largest = min(residual_spread(problem.response, problem.null[0]), problem.prior_sd)
-    smallest = min(_SMALLEST * _standard_error(problem, dispersion), largest / 2)
-    return replace(prior, effect_size=(smallest, largest))
+    """With the default range, unless the user gave one."""
+    return replace(prior, effect_size=prior.effect_size or size_range(problem, dispersion))
 
 
 def make_target(problem: Problem, prior: Prior, log_odds: Floats, dispersion: float) -> Target:
@@ -76,15 +70,15 @@ def make_target(problem: Problem, prior: Prior, log_odds: Floats, dispersion: fl
     assert effect_size is not None
     scales = [block.scales for block in problem.blocks]
     joined = np.concatenate([np.empty(0), *scales])
-    smallest = min(_standard_error(problem, dispersion), problem.prior_sd / 2)
+    smallest = min(standard_error(problem, dispersion), problem.prior_sd / 2)
     baseline = Baseline(
         precision=problem.base_precision[: problem.base.shape[1] - len(joined)],
-        slab=make_slab(scales, _grid(smallest, problem.prior_sd), _MAIN_SMOOTHNESS),
+        slab=make_slab(scales, size_grid(smallest, problem.prior_sd), _MAIN_SMOOTHNESS),
         scales=joined,
     )
     # Flat in the logarithm, but for a floor that keeps a perfect fit's dispersion above zero.
     likelihood = Likelihood(problem.response, 0.0, 1e-10 * problem.null[1])
-    slab = make_slab(scales, _grid(*effect_size), prior.smoothness)
+    slab = make_slab(scales, size_grid(*effect_size), prior.smoothness)
     return Target(problem, likelihood, baseline, slab, log_odds)
 
 
@@ -100,12 +94,3 @@ def draw_predictors(target: Target, draws: int, rng: np.random.Generator) -> Flo
         effects = target.slab.draw(len(snps), rng) @ target.basis
         row += (target.genotypes(snps) * effects).sum(axis=0)
     return eta
-
-
-def _standard_error(problem: Problem, dispersion: float) -> float:
-    return float(np.sqrt(dispersion / problem.null[0].weights.sum()))
-
-
-def _grid(smallest: float, largest: float) -> Floats:
-    """Steps of at most the square root of two."""
-    return np.geomspace(smallest, largest, int(np.ceil(2 * np.log2(largest / smallest))) + 1)

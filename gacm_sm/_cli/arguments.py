@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from gacm_sm import __version__
+from gacm_sm._fitting.choices import CRITERIA, METHODS
 
 _EXAMPLE = '"bmi ~ gacm(snps, env=[sleep, age]) + C(sex)"'
 _FAMILIES = ["gaussian", "binomial", "poisson", "negative-binomial", "gamma", "inverse-gaussian"]
@@ -164,8 +165,8 @@ def _model(command: argparse.ArgumentParser) -> None:
 def _fitting(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("fit")
     add = _adder(group)
-    add("--method", None, "the lasso (adaptive)", choices=["adaptive", "group"])
-    add("--criterion", None, "what chooses (evidence)", choices=["evidence", "ebic", "bic", "cv"])
+    add("--method", None, "the lasso (adaptive)", choices=list(METHODS))
+    add("--criterion", None, "what chooses (evidence)", choices=list(CRITERIA))
     add("--selected", "SNP", "skip selection, and fit these", nargs="+")
     add("--force", "SNP", "keep these in the model", nargs="+")
     add("--max-selected", "N", "the most SNPs to select", type=_count(1))

@@ -9,6 +9,7 @@ from gacm_sm._cli.log import Log
 from gacm_sm._cli.output import Output
 from gacm_sm._cli.resources import resources
 from gacm_sm._cli.study import Study, build_study, given
+from gacm_sm._cli.wording import for_the_shell
 from gacm_sm._messages import warn
 
 _FILES = (
@@ -26,6 +27,7 @@ def run(options: argparse.Namespace, log: Log) -> str:
         study = build_study(options, log)
         log.step(f"Fitting, with the seed {options.seed}")
         res, band = _fit(study, options), _band_options(options)
+        res._reword = for_the_shell
         out.table("selected.tsv", res.effects.loc[res.selected].rename_axis("snp").reset_index())
         log.step("Computing the bands")
         out.table("curves.tsv", _curves(res, band))
@@ -89,6 +91,8 @@ def _details(res: Any, study: Study, bayesian: bool) -> dict[str, pd.DataFrame]:
     tables = {"dropped.tsv": study.snps.dropped}
     if study.pcs is not None:
         tables["pcs.tsv"] = study.pcs
+    influential = res.diagnostics().influential
+    tables["influential.tsv"] = study.people.loc[influential.index].join(influential, rsuffix="_")
     if bayesian:
         sets = {snp: k for k, members in enumerate(res.credible_sets(), 1) for snp in members}
         table = study.snps.variants[["chrom", "pos"]].assign(pip=res.pip, fdr=res.fdr)
@@ -97,6 +101,4 @@ def _details(res: Any, study: Study, bayesian: bool) -> dict[str, pd.DataFrame]:
     unusable = res.selection.dropped.rename(columns={"snp": "name"}).assign(kind="snp")
     parts = [table for table in (study.snps.dropped, unusable) if len(table)] or [unusable]
     tables["dropped.tsv"] = pd.concat(parts).reindex(columns=study.snps.dropped.columns)
-    influential = res.diagnostics().influential
-    tables["influential.tsv"] = study.people.loc[influential.index].join(influential, rsuffix="_")
     return tables | {"proxies.tsv": res.selection.proxies()}

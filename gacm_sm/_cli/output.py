@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from gacm_sm._messages import counted, listing, warn
-from gacm_sm._sharing.writing import as_tsv, partial_name, write_whole
+from gacm_sm._tables.writing import as_tsv, partial_name, write_whole
 
 
 class Output:

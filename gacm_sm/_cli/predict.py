@@ -11,7 +11,7 @@ from gacm_sm._cli.output import Output
 from gacm_sm._cli.wording import for_the_shell
 from gacm_sm._design.variables import missing_by_variable
 from gacm_sm._messages import counted, listing, suggestion, warn
-from gacm_sm._sharing.loading import PortableModel, load_model
+from gacm_sm._results.portable import PortableModel, load_model
 
 _FILES = ("predictions.tsv", "predict.log")
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from gacm_sm._runtime import blas_threads
 from gacm_sm._runtime.cluster import on_cluster
+from gacm_sm._runtime.extras import require
 from gacm_sm._runtime.memory import set_memory_limit
 
 
@@ -24,15 +25,9 @@ def resources(options: argparse.Namespace) -> Iterator[None]:
 
 
 def _connect(address: str) -> Any:
+    distributed = require("distributed", "dask", "--scheduler")
     try:
-        from distributed import Client
-    except ImportError as error:
-        raise ImportError(
-            f"--scheduler needs Dask, which cannot be imported ({error}). "
-            'Install it with: pip install "gacm_sm[dask]"'
-        ) from None
-    try:
-        return Client(address, set_as_default=False)
+        return distributed.Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ConnectionError(
             f"No Dask scheduler answers at {address!r} ({error}). Start one, and give --scheduler "

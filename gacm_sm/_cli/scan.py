@@ -1,7 +1,6 @@
 """``gacm scan``."""
 
 import argparse
-import textwrap
 
 import pandas as pd
 
@@ -9,9 +8,11 @@ from gacm_sm._cli.log import Log
 from gacm_sm._cli.output import Output
 from gacm_sm._cli.resources import resources
 from gacm_sm._cli.study import build_study
+from gacm_sm._cli.wording import for_the_shell
 from gacm_sm._messages import counted
+from gacm_sm._plots.images import as_png
 from gacm_sm._plots.scan import plot_manhattan, plot_qq
-from gacm_sm._sharing.figures import as_png
+from gacm_sm._results.rendering import numbered
 
 _FILES = ("scan.tsv", "manhattan.png", "qq.png", "scan-dropped.tsv", "scan.log")
 _SHOWN = 10
@@ -49,9 +50,6 @@ def _summary(scan: pd.DataFrame, rows: int) -> str:
             f"Inflation: {factors}\n",
             top.to_string(index=False, float_format="{:.3g}".format),
             "\nNotes:",
-            *(
-                textwrap.fill(f"[{k}] {note}", 78, subsequent_indent="    ", break_on_hyphens=False)
-                for k, note in enumerate(scan.attrs["notes"], 1)
-            ),
+            numbered(map(for_the_shell, scan.attrs["notes"])),
         ]
     )

@@ -10,7 +10,6 @@ import pandas as pd
 
 from gacm_sm._cli import inputs
 from gacm_sm._cli.log import Log
-from gacm_sm._cli.wording import for_the_shell
 from gacm_sm._design import code
 from gacm_sm._design.formula import Formula, parse_formula
 from gacm_sm._design.variables import collect, column_of
@@ -18,7 +17,7 @@ from gacm_sm._genotypes.container import Genotypes
 from gacm_sm._genotypes.joining import Joined
 from gacm_sm._messages import counted, listing, warn
 from gacm_sm._model import GACM
-from gacm_sm._sharing.families import make_family
+from gacm_sm._portable.families import make_family
 from gacm_sm._tables.ids import is_id_name
 
 _SCOPE = {"np": np} | {name: getattr(np, name) for name in ("log", "log2", "log10", "exp", "sqrt")}
@@ -54,8 +53,7 @@ def build_study(options: argparse.Namespace, log: Log) -> Study:
         pcs, data = _with_components(snps, joined, options.pcs)
         text += "".join(f" + {name}" for name in pcs.columns[-options.pcs :])
         notes.append(f"Adjusted for {counted(options.pcs, 'principal component')} of the SNPs.")
-    data.attrs["notes"] = [for_the_shell(note) for note in notes]
-    snps._notes = [for_the_shell(note) for note in snps._notes]
+    data.attrs["notes"] = notes
 
     log.step(f"Preparing {text}")
     columns = {name: getattr(options, name) for name in _COLUMN_FLAGS}

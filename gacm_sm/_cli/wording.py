@@ -5,7 +5,7 @@ import re
 
 _FLAGS = (
     "keep|remove|extract|exclude|region|id|na_values|sep|decimal|encoding|header|sheet|groups|"
-    "kinship|selected|force|split|max_selected|offset|exposure|draws"
+    "kinship|selected|force|split|max_selected|offset|exposure|draws|variance|criterion"
 )
 _PHRASES = {
     "plink=True": "--plink-codes yes",
@@ -14,6 +14,14 @@ _PHRASES = {
     "adjust=True": "--adjust",
     "prior['expected_snps']": "--expected-snps",
     "; names go in a list": "",
+    "see curve(None, env)": "see report.html",
+    "see diagnostics()": "see influential.tsv of gacm fit",
+    "see convergence": "see report.html",
+    "; see selection.path": "",
+    "Use fit(), or": "Leave --bayes out, or",
+    "Leave variance at 'auto'": "Leave --variance out",
+    "dosages=False": "--hard-calls",
+    "the maf filter": "--maf",
     "neither a column of the data nor a variable where from_formula was called": (
         "not a column of --pheno or --covar"
     ),
@@ -30,15 +38,17 @@ _OPTION = re.compile(rf"(?<![\w'\"/-])({_FLAGS})=(?:\[?'([^']+)'\]?|\[?(-?\d+(?:
 
 
 def for_the_shell(message: str) -> str:
+    """A doubt stays one."""
+    text = message
     for python, shell in _PHRASES.items():
-        message = message.replace(python, shell)
+        text = text.replace(python, shell)
 
     def flag(found: re.Match[str]) -> str:
         value = found[2] or found[3] or ""
         value = f"'{value}'" if value in (".", ",") else value
         return f"--{found[1].replace('_', '-')} {value}".strip()
 
-    return _OPTION.sub(flag, message)
+    return type(message)(_OPTION.sub(flag, text))
 
 
 def explained(error: Exception) -> str:

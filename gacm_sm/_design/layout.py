@@ -20,7 +20,7 @@ from gacm_sm._design.splines import default_knots
 from gacm_sm._design.terms import Scope, Terms
 from gacm_sm._design.variables import Variables
 from gacm_sm._genotypes.container import distinct_names
-from gacm_sm._messages import counted, listing, warn
+from gacm_sm._messages import counted, doubt, listing, warn
 from gacm_sm._runtime import require_memory
 from gacm_sm._typing import Floats, Ints
 
@@ -182,11 +182,11 @@ def _aliased(layout: Layout, columns: Columns, frequency: Floats) -> np.ndarray:
 def _environment_notes(env: Environment, x: Floats) -> list[str]:
     notes = []
     if far := env.beyond(x):
-        notes.append(
+        message = (
             f"{env.name!r} has {counted(far, 'far outlier')}: its curves are held flat outside "
             f"{env.shown[0]:.4g} to {env.shown[1]:.4g}. Check those values, or transform it."
         )
-        warn(notes[-1])
+        notes.append(doubt(message))
     distinct = len(np.unique(x))
     if env.space is None and distinct <= 3:
         notes.append(

@@ -24,10 +24,28 @@ from gacm_sm._design.variables import (
     take_rows,
 )
 from gacm_sm._genotypes.container import Genotypes
-from gacm_sm._messages import check_choice, counted, warn
+from gacm_sm._messages import check_choice, counted, doubt
 from gacm_sm._typing import Bools, Floats, Ints
 
 _FEW_EVENTS = 20
+
+
+@dataclass(frozen=True)
+class RowOptions:
+    """The model's arguments that choose, weigh or relate its rows, as given."""
+
+    offset: Any
+    exposure: Any
+    var_weights: Any
+    freq_weights: Any
+    groups: Any
+    kinship: Any
+    missing: str
+    id: str | None = None
+    subset: Any = None
+
+    def __post_init__(self) -> None:
+        check_choice("missing", self.missing, ["drop", "raise"])
 
 
 @dataclass(frozen=True)
@@ -67,35 +85,27 @@ def build_sample(
     snps: SnpInput,
     caller: Mapping[str, Any],
     family: Any,
-    per_row: Mapping[str, Any],
-    id: str | None = None,
-    missing: str = "drop",
-    subset: Any = None,
-    groups: Any = None,
-    kinship: Any = None,
+    options: RowOptions,
 ) -> tuple[Sample, Scope]:
-    """Match people to genotypes and leave out, with a count, the rows that cannot be used.
-
-    ``per_row`` holds the offset, exposure and weights, as given.
-    """
-    check_choice("missing", missing, ["drop", "raise"])
+    """Match people to genotypes and leave out, with a count, the rows that cannot be used."""
+    groups, kinship = options.groups, options.kinship
     if not snps.genotypes.shape[1]:
         raise ValueError("No SNPs were given. Pass at least one column.")
     table, _ = collect([*formula.outcome, *formula.predictors], formula.text, data, caller)
     table = {name: values.copy() for name, values in table.items()}
     extras = {
         name: per_row_values(name, given, data)
-        for name, given in per_row.items()
-        if given is not None
+        for name in ("offset", "exposure", "var_weights", "freq_weights")
+        if (given := getattr(options, name)) is not None
     }
-    ids = None if id is None else column_of(data, id).copy()
+    ids = None if options.id is None else column_of(data, options.id).copy()
     rows = _RowFilter(len(data))
-    rows.leave_out(~_subset_mask(subset, data.index), "outside the subset")
+    rows.leave_out(~_subset_mask(options.subset, data.index), "outside the subset")
     genotype_rows = match_people(snps, data.index, ids, allow_repeats=groups is not None)
     labels = {} if groups is None else {"groups": group_labels(groups, data)}
     rows.leave_out(genotype_rows < 0, "without genotypes")
     rows.leave_out_missing(
-        missing_by_variable(table) | missing_by_variable(extras | labels), missing
+        missing_by_variable(table) | missing_by_variable(extras | labels), options.missing
     )
     for name in ("var_weights", "freq_weights"):
         if name in extras:
@@ -232,8 +242,8 @@ def _note_outcome(sample: Sample, family: Any) -> None:
         weights = sample.outcome.trials * sample.var_weights * sample.frequency
         cases, total = weights @ y, weights.sum()
         if min(cases, total - cases) < _FEW_EVENTS:
-            sample.notes.append(
+            message = (
                 f"Only {counted(cases, 'case')} and {counted(total - cases, 'control')} among "
                 f"{total:,.0f}: too few for reliable selection, curves or p-values."
             )
-            warn(sample.notes[-1])
+            sample.notes.append(doubt(message))

@@ -6,6 +6,7 @@ rebuilt from it.
 
 import contextlib
 import pickle
+import sys
 import warnings
 from collections import OrderedDict
 from collections.abc import Iterator, Mapping, Sequence
@@ -26,22 +27,35 @@ class Scope:
     """The modules, functions and constants that a formula takes from its caller."""
 
     def __init__(self, names: dict[str, Any]) -> None:
-        self._names: dict[str, Any] | None = names
-        self._packed: bytes | None = None
+        self._names = names
+        # Code that was saved and is not yet unpacked, with the Python that it needs.
+        self._packed: tuple[bytes, str | None] | None = None
 
     @property
     def names(self) -> dict[str, Any]:
         # Unpacked late, so that a saved model still opens where one of its modules is missing.
-        if self._names is None:
-            assert self._packed is not None
-            self._names = pickle.loads(self._packed)
+        if self._packed is not None:
+            content, python = self._packed
+            if python not in (None, sys.implementation.cache_tag):
+                raise ValueError(
+                    f"The formula calls a function of your own, which was saved under {python} and "
+                    f"cannot run under {sys.implementation.cache_tag}. Use that version of Python, "
+                    "or define the function in a module and fit again."
+                )
+            self._names, self._packed = self._names | pickle.loads(content), None
         return self._names
 
     def __getstate__(self) -> dict[str, Any]:
         """cloudpickle stores modules by name, and functions of a script or notebook whole."""
         import cloudpickle
 
-        return {"_names": None, "_packed": self._packed or cloudpickle.dumps(self._names)}
+        if self._packed is not None:
+            return vars(self)
+        arrays = {k: v for k, v in self._names.items() if isinstance(v, np.ndarray | np.generic)}
+        content = cloudpickle.dumps({k: v for k, v in self._names.items() if k not in arrays})
+        # Bytecode can crash any Python but the one that compiled it.
+        python = sys.implementation.cache_tag if b"CodeType" in content else None
+        return {"_names": arrays, "_packed": (content, python)}
 
     def evaluate(self, code: str, variables: Mapping[str, Any]) -> Any:
         """Run one piece of code that needs no learned state."""

@@ -87,12 +87,25 @@ class EffectPrior:
         return total
 
 
+def standard_error(problem: Problem, dispersion: float) -> float:
+    """That of a standardized SNP's constant effect."""
+    return float(np.sqrt(dispersion / problem.null[0].weights.sum()))
+
+
+def size_range(problem: Problem, dispersion: float) -> tuple[float, float]:
+    """From barely detectable at this dispersion, to all that is unexplained without SNPs."""
+    largest = min(residual_spread(problem.response, problem.null[0]), problem.prior_sd)
+    return min(_SMALLEST * standard_error(problem, dispersion), largest / 2), largest
+
+
+def size_grid(smallest: float, largest: float) -> Floats:
+    """Even in the logarithm, in steps of at most the square root of two."""
+    return np.geomspace(smallest, largest, int(np.ceil(2 * np.log2(largest / smallest))) + 1)
+
+
 def default_prior(problem: Problem) -> EffectPrior:
-    """Sizes even in the logarithm, from barely detectable to all that is unexplained."""
-    null, dispersion = problem.null
-    largest = min(residual_spread(problem.response, null), problem.prior_sd)
-    smallest = min(_SMALLEST * np.sqrt(dispersion / null.weights.sum()), largest / 2)
-    sizes = np.geomspace(smallest, largest, int(np.ceil(2 * np.log2(largest / smallest))) + 1)
+    """Over the default shapes and sizes."""
+    sizes = size_grid(*size_range(problem, problem.null[1]))
     shapes, shares = _shapes(problem.blocks)
     return EffectPrior(shapes, sizes, np.repeat(np.log(shares / len(sizes)), len(sizes)))
 

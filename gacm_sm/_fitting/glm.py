@@ -51,7 +51,7 @@ def fit_glm(
     """
     coef, eta = start, design @ start
     deviance = response.deviance(eta)
-    converged = False
+    converged, last_gain = False, np.inf
     for steps in range(_MAX_STEPS + 1):
         score, weights = response.working(eta)
         if steps == 0 or not response.is_least_squares:
@@ -60,6 +60,9 @@ def fit_glm(
         step = linalg.cho_solve((cholesky, True), gradient, check_finite=False)
         objective, gain = deviance + ridge @ coef**2, gradient @ step
         converged = bool(gain <= tol * objective) or (steps > 1 and response.is_least_squares)
+        # Noise in the deviance, as at a tiny alpha, can let through only steps that gain nothing.
+        converged |= bool(0.95 * last_gain < gain <= 1e-10 * objective)
+        last_gain = gain
         if converged or steps == _MAX_STEPS:
             break
         direction = design @ step

@@ -11,7 +11,7 @@ from statsmodels.genmod.families import links
 from gacm_sm._typing import Bools, Floats, Ints
 
 _EDGE = 1e-13
-_FIXED_DISPERSION = (families.Binomial, families.Poisson, families.NegativeBinomial)
+FIXED_DISPERSION = (families.Binomial, families.Poisson, families.NegativeBinomial)
 
 
 def predictor_limits(family: Any) -> tuple[float, float]:
@@ -74,7 +74,7 @@ class Response:
     def has_dispersion(self) -> bool:
         if self.dispersed is not None:
             return self.dispersed
-        return not isinstance(self.family, _FIXED_DISPERSION)
+        return not isinstance(self.family, FIXED_DISPERSION)
 
     @property
     def units(self) -> Ints | None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gacm_sm._fitting.choices import CRITERIA, METHODS
 from gacm_sm._fitting.criteria import CrossValidation, PathEvidence, adaptive_weights, ebic
 from gacm_sm._fitting.evidence import Evidence
 from gacm_sm._fitting.group_lasso import GroupLasso, PathPoint
@@ -35,8 +36,8 @@ class Settings:
     min_correlation: float = 0.0
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, ["adaptive", "group"])
-        check_choice("criterion", self.criterion, ["evidence", "ebic", "bic", "cv"])
+        check_choice("method", self.method, list(METHODS))
+        check_choice("criterion", self.criterion, list(CRITERIA))
         if self.search and self.criterion != "evidence":
             raise ValueError("search=True climbs the evidence, so it needs criterion='evidence'.")
         if not 0 <= self.nu <= 1:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from gacm_sm._genotypes.request import Opened, Request, Site, people_table, variant_table
 from gacm_sm._genotypes.tally import Event, Tally, sentences
-from gacm_sm._tables.extras import require
+from gacm_sm._runtime.extras import require
 from gacm_sm._tables.ids import as_ids
 from gacm_sm._typing import Floats, Ints
 
@@ -61,8 +61,8 @@ def is_chunked(values: Any) -> bool:
 
 def open_zarr(path: Path, request: Request) -> Opened:
     """A dataset that sgkit or bio2zarr wrote."""
-    require("zarr", "zarr", "Zarr stores")
-    xarray = require("xarray", "zarr", "Zarr stores")
+    require("zarr", "zarr", "Reading Zarr stores")
+    xarray = require("xarray", "zarr", "Reading Zarr stores")
     try:
         dataset = xarray.open_zarr(
             path.resolve(), chunks=None, consolidated=False, mask_and_scale=False

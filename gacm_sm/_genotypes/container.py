@@ -101,11 +101,8 @@ class Genotypes:
                 f"The values are {n:,} people by {p:,} SNPs, but {len(self.samples):,} samples "
                 f"and {len(self.variants):,} variants are named. Give one label for each."
             )
-        vars(self).update(_blank_history(n))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Models saved by earlier versions have no history.
-        vars(self).update(_blank_history(len(state["_rows"])) | state)
+        self._notes, self.dropped = [], pd.DataFrame(columns=DROPPED_COLUMNS)
+        self._people = pd.DataFrame({"sex": np.zeros(n, dtype=np.int8)})
 
     @property
     def _ids(self) -> Ids:
@@ -244,14 +241,6 @@ class Genotypes:
 
     def __repr__(self) -> str:
         return f"<Genotypes: {self.shape[0]:,} people, {self.shape[1]:,} SNPs>"
-
-
-def _blank_history(n: int) -> dict[str, Any]:
-    return {
-        "_notes": [],
-        "_people": pd.DataFrame({"sex": np.zeros(n, dtype=np.int8)}),
-        "dropped": pd.DataFrame(columns=DROPPED_COLUMNS),
-    }
 
 
 def distinct_names(names: Iterable[str]) -> pd.Index:

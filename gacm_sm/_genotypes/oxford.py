@@ -10,8 +10,8 @@ import pandas as pd
 
 from gacm_sm._genotypes.request import Request, Scan, Site, people_table
 from gacm_sm._genotypes.tally import Event
+from gacm_sm._runtime.extras import require
 from gacm_sm._tables.cells import read_cells
-from gacm_sm._tables.extras import require
 from gacm_sm._tables.text import existing_file
 
 _FAILURES = (ValueError, RuntimeError, IndexError, OSError, MemoryError, OverflowError)
@@ -20,7 +20,7 @@ _FAILURES = (ValueError, RuntimeError, IndexError, OSError, MemoryError, Overflo
 @contextmanager
 def scan_bgen(path: Path, request: Request) -> Iterator[Scan]:
     """Expected counts of every allele but the first."""
-    bgen = require("bgen", "bgen", "BGEN files")
+    bgen = require("bgen", "bgen", "Reading BGEN files")
     try:
         reader = bgen.BgenReader(str(path), delay_parsing=True)
     except _FAILURES as error:

@@ -13,8 +13,8 @@ import pandas as pd
 from gacm_sm._genotypes.plink import companion, read_fam
 from gacm_sm._genotypes.request import Opened, Request, Site, people_table, variant_table
 from gacm_sm._genotypes.tally import Event
+from gacm_sm._runtime.extras import require
 from gacm_sm._tables.cells import read_cells
-from gacm_sm._tables.extras import require
 from gacm_sm._typing import Floats, Ints
 
 _MISSING = -9
@@ -44,7 +44,7 @@ class PgenSource:
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
-        pgenlib = require("pgenlib", "pgen", "PLINK 2 files")
+        pgenlib = require("pgenlib", "pgen", "Reading PLINK 2 files")
         if os.path.getsize(self.path) != self.size:
             raise ValueError(f"{self.path} has changed since it was opened. Read it again.")
         n, p = self.shape[0], int(self.sites[-1]) + 1
@@ -98,7 +98,7 @@ def _read_psam(path: Path) -> pd.DataFrame:
 
 
 def _read_pvar(path: Path) -> list[Site]:
-    pgenlib = require("pgenlib", "pgen", "PLINK 2 files")
+    pgenlib = require("pgenlib", "pgen", "Reading PLINK 2 files")
     sites = []
     try:
         with pgenlib.PvarReader(os.fsencode(path)) as pvar:

@@ -12,7 +12,7 @@ import numpy as np
 from gacm_sm._genotypes.chromosomes import NOT_DIPLOID, plain_name
 from gacm_sm._genotypes.request import Request, Scan, Site, people_table
 from gacm_sm._genotypes.tally import Event, Tally
-from gacm_sm._tables.extras import require
+from gacm_sm._runtime.extras import require
 
 # The empty block that ends every bgzip file (SAM specification, section 4.1.2).
 _BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
@@ -24,10 +24,12 @@ _ROUNDING = 0.01
 @contextmanager
 def scan_vcf(path: Path, request: Request) -> Iterator[Scan]:
     """Counts of each ALT allele, from DS where a site has it and else from GT."""
-    cyvcf2 = require("cyvcf2", "vcf", "VCF and BCF files")
+    cyvcf2 = require("cyvcf2", "vcf", "Reading VCF and BCF files")
     _check_end(path, request.tally)
     # htslib warns of every contig that the header omits, which changes no value.
-    cyvcf2.cyvcf2.set_htslib_log_level(_LOG_ERRORS)
+    # Before 0.33, which needs NumPy 2, cyvcf2 cannot quieten it.
+    set_log_level = getattr(cyvcf2.cyvcf2, "set_htslib_log_level", lambda level: None)
+    set_log_level(_LOG_ERRORS)
     try:
         try:
             reader = cyvcf2.VCF(str(path))
@@ -43,7 +45,7 @@ def scan_vcf(path: Path, request: Request) -> Iterator[Scan]:
         finally:
             reader.close()
     finally:
-        cyvcf2.cyvcf2.set_htslib_log_level(_LOG_DEFAULT)
+        set_log_level(_LOG_DEFAULT)
 
 
 def _check_end(path: Path, tally: Tally) -> None:

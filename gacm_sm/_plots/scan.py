@@ -9,6 +9,7 @@ from scipy import stats
 from gacm_sm._inference.scan import inflation
 from gacm_sm._messages import check_choice
 from gacm_sm._plots.canvas import BLUE, COLOURS, GREY, RED, canvas, plain
+from gacm_sm._plots.genome import genome_axis
 from gacm_sm._typing import Floats
 
 _COLUMNS = ("p_joint", "p_main", "p_interaction", "p_nonlinear")
@@ -35,7 +36,9 @@ def plot_manhattan(
     """
     heights = _heights(scan, column)
     figure, ((panel,),) = canvas(ax, size=(8.0, 2.8))
-    x = draw_along_genome(panel, scan, heights)
+    x, odd = genome_axis(panel, scan)
+    for own, colour in ((~odd, BLUE), (odd, GREY)):
+        panel.scatter(x[own], heights[own], s=7, c=colour, linewidths=0, rasterized=len(x) > 5000)
     line = -np.log10(0.05 / np.count_nonzero(~np.isnan(heights)) if level is None else level)
     panel.axhline(line, color=RED, linewidth=0.8, linestyle="--")
     named: list[int] = []
@@ -84,27 +87,6 @@ def plot_qq(scan: pd.DataFrame, column: Any = _COLUMNS, *, ax: Any = None) -> An
     panel.set(xlabel="expected $-\\log_{10}$ p", ylabel="observed $-\\log_{10}$ p")
     panel.legend(frameon=False, fontsize="small", loc="upper left")
     return figure
-
-
-def draw_along_genome(panel: Any, variants: pd.DataFrame, heights: Floats) -> Floats:
-    """A dot for each SNP, by chromosome and position where these are known; the dots' x."""
-    x, chromosome = np.arange(len(variants), dtype=np.float64), np.zeros(len(variants), dtype=int)
-    panel.set_xlabel("SNP, in the order given")
-    if variants["pos"].notna().all() and variants["pos"].nunique() > 1:
-        chromosome, names = pd.factorize(variants["chrom"].fillna("").astype(str))
-        x = variants["pos"].to_numpy(dtype=np.float64) / 1e6
-        panel.set_xlabel(f"position on chromosome {plain(names[0])} (Mb)")
-        if len(names) > 1:
-            ends = pd.Series(x).groupby(chromosome).agg(["min", "max"])
-            lengths = (ends["max"] - ends["min"]).to_numpy()
-            lengths = lengths + 0.005 * lengths.sum()
-            x = x + (np.cumsum(lengths) - lengths - ends["min"].to_numpy())[chromosome]
-            panel.set_xticks(np.cumsum(lengths) - lengths / 2, [*map(plain, names)], size=8)
-            panel.set_xlabel("chromosome")
-    for odd, colour in enumerate((BLUE, GREY)):
-        own = chromosome % 2 == odd
-        panel.scatter(x[own], heights[own], s=7, c=colour, linewidths=0, rasterized=len(x) > 5000)
-    return x
 
 
 def _heights(scan: pd.DataFrame, column: str) -> Floats:

@@ -5,15 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gacm_sm._fitting.choices import CRITERIA
 from gacm_sm._plots.canvas import BLUE, COLOURS, GREEN, ORANGE, RED, canvas, plain
 
 _STAGES = {"group": ("group lasso", BLUE), "adaptive": ("adaptive", ORANGE)}
-_CRITERIA = {
-    "evidence": "log odds against no SNP",
-    "ebic": "extended BIC",
-    "bic": "BIC",
-    "cv": "cross-validated deviance",
-}
 
 
 def draw_selection(
@@ -43,7 +38,7 @@ def draw_selection(
         right.plot(steps.n_selected, steps[criterion], "o", ms=3.5, ls=line, c=colour, label=label)
     chosen = path[path.chosen]
     right.plot(chosen.n_selected, chosen[criterion], "o", ms=10, mfc="none", c=RED, label="chosen")
-    right.set(xlabel="SNPs in the set", ylabel=_CRITERIA[criterion])
+    right.set(xlabel="SNPs in the set", ylabel=CRITERIA[criterion].label)
     right.xaxis.get_major_locator().set_params(integer=True)
     right.legend(frameon=False, fontsize="small")
     return figure

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gacm_sm._messages import check_alpha
 from gacm_sm._results.estimates import Estimates
-from gacm_sm._results.prediction import normal_quantile
 from gacm_sm._typing import Floats
 
 
@@ -55,7 +55,7 @@ def band_table(
     band: Callable[[list[Curve]], tuple[Floats, Floats, float]],
 ) -> pd.DataFrame:
     """``band`` gives the estimate and the se of some curves, end to end, and their multiplier."""
-    normal_quantile(alpha)
+    check_alpha(alpha)
     parts = []
     for together in [curves] if joint else [[curve] for curve in curves]:
         estimate, se, multiplier = band(together)

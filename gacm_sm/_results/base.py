@@ -2,6 +2,7 @@
 
 import os
 import pickle
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,15 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
 from gacm_sm._messages import check_choice
+from gacm_sm._results.bayes.posterior import Posterior
+from gacm_sm._results.diagnostics import Diagnostics, diagnose
 from gacm_sm._results.estimates import Estimates
+from gacm_sm._results.exporting import portable_json
 from gacm_sm._results.fitted import Fitted
 from gacm_sm._results.new_data import new_rows
 from gacm_sm._results.plotting import Plots
 from gacm_sm._results.prediction import Prediction, checked_means, normal_quantile
-from gacm_sm._sharing.export import portable_json
-from gacm_sm._sharing.writing import write_whole
+from gacm_sm._tables.writing import write_whole
 
 
 def predict_rows(
@@ -27,6 +30,7 @@ def predict_rows(
     which: str,
 ) -> Prediction:
     """What ``get_prediction`` gives, for results and for a portable model alike."""
+    check_choice("which", which, ["mean", "linear"])
     rows = new_rows(estimates, fitted, data, snps, per_row)
     eta = rows.spread(rows.design @ estimates.params + rows.offset)
     se = rows.spread(estimates.standard_errors(rows.design))
@@ -53,6 +57,9 @@ class Results(Plots, LikelihoodModelResults):
     """Parameters, curves, predictions and saving, whichever way the model was fitted."""
 
     model: Any
+    _posterior: Posterior | None = None
+    # The command line puts its flags in the place of Python's options.
+    _reword: Callable[[str], str] = staticmethod(lambda note: note)
 
     fittedvalues = _per_person("mu", "The fitted means of the rows used.")
     resid_response = _per_person("resid_response", "The outcome less its fitted mean.")
@@ -189,9 +196,23 @@ class Results(Plots, LikelihoodModelResults):
         Prediction
             With ``predicted_mean``, ``se_mean``, ``conf_int()`` and ``summary_frame()``.
         """
-        check_choice("which", which, ["mean", "linear"])
         per_row = {"offset": offset, "exposure": exposure}
         return predict_rows(self._estimates, self._fitted, data, snps, per_row, which)
+
+    def diagnostics(self) -> Diagnostics:
+        """Check for the usual causes of a false interaction. The summary has the findings too.
+
+        After a Bayesian fit, the checks use the two-step estimate of the selected SNPs.
+
+        Returns
+        -------
+        Diagnostics
+            With ``carriers``, ``influential``, ``association``, ``events_per_parameter``,
+            ``inflation`` and ``warnings``.
+        """
+        fitted, columns = self._people("diagnostics"), self._estimates.variants["column"]
+        edf = None if self._posterior is None else self.df_model + 1
+        return diagnose(fitted.prepared, columns.to_numpy(dtype=np.intp), fitted.solution, edf)
 
     def remove_data(self) -> None:
         """Forget everything that has a row per person, the genotypes included.
@@ -238,7 +259,7 @@ class Results(Plots, LikelihoodModelResults):
         ValueError
             If the formula calls a function that the format lacks, or a term singles out a person.
         """
-        write_whole(path, portable_json(self))
+        write_whole(path, portable_json(self._estimates, self._fitted, self._posterior))
 
     def report(self, path: str | os.PathLike[str], *, alpha: float = 0.05, **band: Any) -> None:
         """Write one self-contained HTML file: findings, plots, checks and a methods paragraph.
@@ -252,6 +273,6 @@ class Results(Plots, LikelihoodModelResults):
         **band
             Other options of :meth:`scb`, such as ``seed`` and ``n_boot``.
         """
-        from gacm_sm._sharing.report import report_html
+        from gacm_sm._results.report.page import report_html
 
         write_whole(path, report_html(self, alpha, band))

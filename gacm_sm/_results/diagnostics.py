@@ -10,7 +10,7 @@ from statsmodels.genmod import families
 from gacm_sm._fitting.procedure import Solution
 from gacm_sm._fitting.resampling import ENOUGH_GROUPS
 from gacm_sm._inference.scan import inflation
-from gacm_sm._messages import counted, listing
+from gacm_sm._messages import Doubt, counted, listing, warn
 from gacm_sm._results.prepared import Prepared
 from gacm_sm._typing import Floats, Ints
 
@@ -61,8 +61,26 @@ class Diagnostics:
         return "\n- ".join([figures, *(self.warnings or ["Nothing to report."])])
 
 
-def diagnose(prepared: Prepared, selected: Ints, solution: Solution) -> Diagnostics:
-    """Run every check."""
+def diagnose(
+    prepared: Prepared, selected: Ints, solution: Solution, edf: float | None = None
+) -> Diagnostics:
+    """Run every check. ``edf`` counts the parameters of a fit other than the two-step one."""
+    return _run_checks(prepared, selected, solution, edf)[0]
+
+
+def diagnostic_notes(
+    prepared: Prepared, selected: Ints, solution: Solution, edf: float | None = None
+) -> list[str]:
+    """The findings, for the summary. Structure can select a SNP by itself, so it also warns."""
+    checks, structure = _run_checks(prepared, selected, solution, edf)
+    if structure:
+        warn(structure)
+    return [Doubt(finding) for finding in checks.warnings]
+
+
+def _run_checks(
+    prepared: Prepared, selected: Ints, solution: Solution, edf: float | None
+) -> tuple[Diagnostics, str | None]:
     response, names = solution.noise.variance.response, list(prepared.names[selected])
     carriers = _carriers(prepared, selected, response.frequency)
     influential = _influential(prepared, names, solution)
@@ -71,7 +89,7 @@ def diagnose(prepared: Prepared, selected: Ints, solution: Solution) -> Diagnost
     if isinstance(response.family, families.Binomial):
         counts = prepared.workspace.response.var_weights * response.frequency
         events = float(min(counts @ response.y, counts @ (1 - response.y)))
-    events /= solution.steps.first.edf.sum()
+    events /= solution.steps.first.edf.sum() if edf is None else max(edf, 1.0)
     factor, tested = _inflation(prepared, selected, solution)
 
     found = []
@@ -93,12 +111,12 @@ def diagnose(prepared: Prepared, selected: Ints, solution: Solution) -> Diagnost
         )
     if events < _FEW_EVENTS and names:
         found.append(
-            f"Only {events:.1f} events per parameter: the curves lean on the prior, and p-values "
-            "are rough."
+            f"Only {events:.1f} events per parameter: the curves lean on the prior, and the "
+            "evidence for their shapes is rough."
         )
     if structure := structure_warning(prepared, factor, tested):
         found.append(structure)
-    return Diagnostics(carriers, influential, association, float(events), factor, found)
+    return Diagnostics(carriers, influential, association, float(events), factor, found), structure
 
 
 def structure_warning(prepared: Prepared, factor: float, tested: int) -> str | None:

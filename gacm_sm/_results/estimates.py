@@ -11,7 +11,7 @@ from gacm_sm._design.layout import Layout
 from gacm_sm._design.modifiers import Environment
 from gacm_sm._inference.wald import ShapeTests
 from gacm_sm._messages import counted, listing, suggestion, warn
-from gacm_sm._typing import Floats
+from gacm_sm._typing import Floats, Ints
 
 _GRID = 101
 
@@ -19,8 +19,7 @@ _GRID = 101
 @dataclass(frozen=True)
 class Estimates:
     """Parameters are in ``Layout.design``'s order. ``averages`` are the covariates' sample means,
-    then the linear modifiers'. ``p_varying`` has a row per SNP and a column per modifier.
-    ``covs`` has the covariance in its other forms."""
+    then the linear modifiers'. ``covs`` has the covariance in its other forms."""
 
     layout: Layout
     family: Any
@@ -31,7 +30,6 @@ class Estimates:
     params: Floats
     cov: Floats
     averages: Floats
-    p_varying: Floats
     statistics: dict[str, float]
     event: str | None
     converged: bool
@@ -53,6 +51,12 @@ class Estimates:
     @property
     def names(self) -> pd.Index:
         return self.layout.names(self.bases, self.selected)
+
+    @property
+    def covariates(self) -> Ints:
+        """The parameters of the intercept, the covariates and the linear modifiers themselves."""
+        q, main = len(self.layout.kept), self.block(None)
+        return np.append(np.arange(q + 1), main[len(main) - len(self.averages[q:]) :])
 
     def block(self, snp: str | None) -> np.ndarray:
         """The parameters of one SNP, or with None of the intercept and main effects."""

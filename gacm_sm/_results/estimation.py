@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from gacm_sm._fitting.glm import fit_intercept
 from gacm_sm._fitting.procedure import Estimator, Solution
 from gacm_sm._fitting.resampling import clusters
 from gacm_sm._inference.covariance import covariances
 from gacm_sm._inference.wald import shape_tests
-from gacm_sm._messages import warn
-from gacm_sm._results.diagnostics import diagnose
+from gacm_sm._messages import Doubt
+from gacm_sm._results.diagnostics import diagnostic_notes
 from gacm_sm._results.estimates import Estimates
 from gacm_sm._results.fitted import Fitted
 from gacm_sm._results.prepared import Prepared
@@ -28,13 +27,13 @@ def estimate(
 ) -> tuple[Estimates, Fitted]:
     """Run both steps on the ``selected`` SNPs; the second against ``truth``, if there is one."""
     workspace, layout = prepared.workspace, prepared.layout
-    snps, variants = prepared.snps.raw(selected), prepared.variants(selected)
+    snps = prepared.snps.raw(selected)
     response = workspace.response if used is None else workspace.response.reweighted(used)
-    names, offsets = list(variants.index), None
+    names, offsets = list(prepared.names[selected]), None
     if truth is not None:
         environments = [env.name for env in layout.environments]
         offsets = truth._offsets(names, environments, prepared.sample.labels, workspace.share)
-        notes = [*notes, "Oracle estimate: each part is fitted against the truth of the rest."]
+        notes = [*notes, Doubt("Oracle estimate: each part is fitted against the others' truth.")]
     solution = estimator.solve(workspace, response, snps, offsets)
     repeatable = estimator if truth is None else None
     fitted = Fitted(
@@ -48,75 +47,46 @@ def estimate(
         name: to_user @ cov @ to_user.T
         for name, cov in covariances(solution, oracle=truth is not None).items()
     }
-    statistics, tests = _statistics(solution, fitted), shape_tests(workspace, solution)
-    found = troubles(prepared, solution, names, statistics)
-    for message, category in found:
-        warn(message, category)
-    checks = diagnose(prepared, selected, solution)
-    for message in checks.warnings:
-        if message.startswith("Structure"):
-            warn(message)
-    columns, first_bases = workspace.columns, workspace.bases(workspace.first_knots)
+    statistics = _statistics(solution, fitted)
+    first_bases = workspace.bases(workspace.first_knots)
     undersmoothed = workspace.to_user_scale(snps, first_bases) @ solution.steps.first.coef
     estimates = Estimates(
-        layout=layout,
+        **prepared.description(selected),
         family=solution.noise.variance.response.family,
-        sources=prepared.sources,
         bases=solution.bases,
-        variants=variants,
-        n_snps=len(prepared.names),
         params=to_user @ solution.coef,
         cov=covs["family" if clusters(response) is None else "cluster"],
-        averages=workspace.share @ np.hstack([columns.covariates, *columns.linear]),
-        p_varying=tests.varying,
         statistics=statistics,
-        event=prepared.sample.outcome.event,
         converged=solution.converged and (solution.plan.prior or not solution.undetermined.any()),
         notes=[
             *prepared.notes,
             *notes,
             *noise_notes(prepared, solution.noise, statistics["scale"], response),
-            *(message for message, _ in found),
-            *checks.warnings,
+            *troubles(prepared, solution, names, statistics),
+            *diagnostic_notes(prepared, selected, solution),
         ],
         covs=covs,
-        tests=tests,
+        tests=shape_tests(workspace, solution),
         undersmoothed=None if truth is not None else (first_bases, undersmoothed),
     )
     return estimates, fitted
 
 
 def _statistics(solution: Solution, fitted: Fitted) -> dict[str, float]:
-    response, steps, related = (
-        solution.noise.variance.response,
-        solution.steps,
-        solution.noise.related,
-    )
-    edf = steps.first.edf.sum()
+    response, related = solution.noise.variance.response, solution.noise.related
+    steps, sample = solution.steps, fitted.prepared.sample
+    edf, scale = steps.first.edf.sum(), steps.dispersion
     for k, refit in enumerate(steps.refits):
         if refit is not None:
             edf += refit.edf - steps.first.edf[solution.plan.first.modifier == k].sum()
-    pearson, scale = response.pearson(solution.eta), steps.dispersion
-    conditional = fitted.prepared.sample.kinship is not None and not response.is_least_squares
+    conditional = sample.kinship is not None and not response.is_least_squares
     if related is not None and not conditional:
+        pearson = response.pearson(solution.eta)
         scale = pearson / max(response.n - edf, 1.0) if response.has_dispersion else 1.0
-    with np.errstate(all="ignore"):
-        llf = fitted.as_glm(response.family, 1.0 if response.dispersed else scale).llf
     groups = clusters(response)
-    statistics = {
-        "nobs": np.count_nonzero(response.frequency),
-        "df_model": edf - 1,
-        "df_resid": response.n - edf,
-        "scale": scale,
-        "llf": llf,
-        "deviance": response.deviance(solution.eta),
-        "null_deviance": fit_intercept(response).deviance,
-        "pearson_chi2": pearson,
-        "offset": np.average(response.offset, weights=response.frequency),
-        "split": fitted.used is not None,
-        "clusters": 0 if groups is None else response.count(groups),
-        "heritability": np.nan
-        if fitted.prepared.sample.kinship is None or related is None
-        else related.genetic,
+    return fitted.statistics(response, edf, scale) | {
+        "split": float(fitted.used is not None),
+        "groups": 0.0 if sample.groups is None else float(response.count(sample.groups)),
+        "clusters": 0.0 if groups is None else float(response.count(groups)),
+        "heritability": np.nan if sample.kinship is None or related is None else related.genetic,
     }
-    return {name: float(value) for name, value in statistics.items()}

@@ -7,7 +7,7 @@ import numpy as np
 from gacm_sm._fitting.procedure import Estimator
 from gacm_sm._fitting.resampling import clusters, subsample
 from gacm_sm._fitting.selection import Settings
-from gacm_sm._messages import counted, warn
+from gacm_sm._messages import counted, doubt
 from gacm_sm._results.estimates import Estimates
 from gacm_sm._results.estimation import estimate
 from gacm_sm._results.fitted import Fitted
@@ -48,8 +48,7 @@ def fit(
             )
             whole = prepared.workspace.response
             if clusters(whole) is not None and clusters(whole.reweighted(used)) is None:
-                notes.append("The split leaves too few groups for cluster-robust errors.")
-                warn(notes[-1])
+                notes.append(doubt("The split leaves too few groups for cluster-robust errors."))
         procedure = prepared.procedure(forced, settings, estimator)
         choice, more = run_selection(prepared, procedure, response, progress)
         chosen = choice.snps

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from statsmodels.genmod.generalized_linear_model import GLM, GLMResults
 
+from gacm_sm._fitting.glm import fit_intercept
 from gacm_sm._fitting.procedure import Estimator, Solution
 from gacm_sm._fitting.response import Response, predictor_limits
 from gacm_sm._results.prepared import Prepared
@@ -40,9 +41,26 @@ class Fitted:
     def solution(self) -> Solution:
         """Not saved, but found again when it is needed."""
         if self.estimator is None:
-            raise ValueError("Resamples cannot repeat the oracle estimate. Fit without oracle=.")
+            raise ValueError("This cannot repeat the oracle estimate. Fit without oracle=.")
         with blas_threads(None, self.prepared.size):
             return self.estimator.solve(self.prepared.workspace, self.response, self.snps)
+
+    def statistics(self, response: Response, edf: float, scale: float) -> dict[str, float]:
+        """The figures of any fit. ``response`` has the variance that was learned."""
+        with np.errstate(all="ignore"):
+            llf = self.as_glm(response.family, 1.0 if response.dispersed else scale).llf
+        figures = {
+            "nobs": np.count_nonzero(response.frequency),
+            "df_model": edf - 1,
+            "df_resid": response.n - edf,
+            "scale": scale,
+            "llf": llf,
+            "deviance": response.deviance(self.eta),
+            "null_deviance": fit_intercept(response).deviance,
+            "pearson_chi2": response.pearson(self.eta),
+            "offset": np.average(response.offset, weights=response.frequency),
+        }
+        return {name: float(value) for name, value in figures.items()}
 
     def as_glm(self, family: Any, scale: float) -> GLMResults:
         """A GLM that has this fit as its offset, so that statsmodels defines the residuals."""

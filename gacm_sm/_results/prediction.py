@@ -8,14 +8,13 @@ from scipy import stats
 from statsmodels.genmod import families
 
 from gacm_sm._fitting.response import inverse_link, predictor_limits, valid_means
-from gacm_sm._messages import counted, warn
+from gacm_sm._messages import check_alpha, counted, warn
 from gacm_sm._typing import Floats
 
 
 def normal_quantile(alpha: float) -> float:
     """The multiple of a standard error in a two-sided interval."""
-    if not 0 < alpha < 1:
-        raise ValueError(f"alpha must lie between 0 and 1, as 0.05 for 95%, not {alpha!r}.")
+    check_alpha(alpha)
     return float(stats.norm.isf(alpha / 2))
 
 

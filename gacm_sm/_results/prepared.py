@@ -1,36 +1,27 @@
 """A model's data, checked and ready: what the model and its results share."""
 
-import copy
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod import families
 
-from gacm_sm._design import code
-from gacm_sm._design.formula import Formula
-from gacm_sm._design.layout import Layout, adjust_layout, learn_layout
-from gacm_sm._design.people import resolve_snps
-from gacm_sm._design.sample import Sample, build_sample, column_behind
+from gacm_sm._design.layout import Layout
+from gacm_sm._design.sample import Sample
 from gacm_sm._fitting.problem import Problem
 from gacm_sm._fitting.procedure import Estimator, Procedure
 from gacm_sm._fitting.relatedness import Relatedness, close_families
-from gacm_sm._fitting.resampling import ENOUGH_GROUPS
 from gacm_sm._fitting.response import Response
 from gacm_sm._fitting.selection import Settings
 from gacm_sm._fitting.workspace import Workspace
 from gacm_sm._genotypes.screening import Screening
 from gacm_sm._genotypes.standardized import StandardizedGenotypes
 from gacm_sm._genotypes.structure import kinship_matrix
-from gacm_sm._messages import counted, listing, suggestion, warn
-from gacm_sm._runtime import blas_threads
+from gacm_sm._messages import counted, doubt, listing, suggestion
 from gacm_sm._typing import Floats, Ints
 
 _MISSING_CODES = (-9, -127)
-_FEW_MARKERS = 200
 
 
 @dataclass(frozen=True)
@@ -103,8 +94,7 @@ class Prepared:
             f"{what}: close kinship links too many people to keep relatives together, so the parts "
             "are not independent and the result is optimistic. Pass the families as groups=."
         )
-        warn(message)
-        return [message]
+        return [doubt(message)]
 
     def environment(self, k: int) -> Floats:
         """The values of one environment, in the user's units."""
@@ -136,8 +126,7 @@ class Prepared:
             if reason is None:
                 kept[twin] = j
             else:
-                notes.append(f"SNP {self.names[j]!r} of {option}= was left out: {reason}.")
-                warn(notes[-1])
+                notes.append(doubt(f"SNP {self.names[j]!r} of {option}= was left out: {reason}."))
         return np.array(list(kept.values()), dtype=np.intp), notes
 
     def genotype_notes(self) -> list[str]:
@@ -152,11 +141,11 @@ class Prepared:
             notes.append(f"Numbered {counted(repeats, 'repeated SNP name')}, as in 'name#2'.")
         coded = np.isin(moments.low, _MISSING_CODES) & (moments.high <= 2)
         if coded.any():
-            notes.append(
+            message = (
                 f"SNP {listing(self.names[coded])} holds {moments.low[coded][0]:g}, which was used "
                 "as a value. If it marks a missing call, set it to NaN."
             )
-            warn(notes[-1])
+            notes.append(doubt(message))
         return notes
 
     def variants(self, snps: Ints) -> pd.DataFrame:
@@ -173,6 +162,18 @@ class Prepared:
             missing=moments.missing[snps],
         )
 
+    def description(self, snps: Ints) -> dict[str, Any]:
+        """The fields of ``Estimates`` that do not depend on how these SNPs were fitted."""
+        columns = self.workspace.columns
+        return {
+            "layout": self.layout,
+            "sources": self.sources,
+            "variants": self.variants(snps),
+            "n_snps": len(self.names),
+            "averages": self.workspace.share @ np.hstack([columns.covariates, *columns.linear]),
+            "event": self.sample.outcome.event,
+        }
+
     def frequencies(self) -> Floats:
         """Allele frequencies where the columns are 0/1/2 or -1/0/1 genotypes, else NaN."""
         moments = self.snps.moments
@@ -185,73 +186,3 @@ class Prepared:
             if reaches and within[varies].sum() >= 0.9 * varies.sum():
                 return np.where(within, (moments.mean - low) / 2, np.nan)
         return np.full(len(within), np.nan)
-
-
-def prepare(
-    formula: Formula,
-    data: pd.DataFrame,
-    snps: Any,
-    caller: Mapping[str, Any],
-    family: Any,
-    per_row: dict[str, Any],
-    id: str | None = None,
-    missing: str = "drop",
-    subset: Any = None,
-    groups: Any = None,
-    kinship: Any = None,
-    adjust: bool = False,
-) -> Prepared:
-    """Check all the input, read the genotypes once, and note what was changed."""
-    family = _own_copy(family)
-    sample, scope = build_sample(
-        formula, data, resolve_snps(snps, data), caller, family, per_row, id, missing, subset,
-        groups, kinship,
-    )  # fmt: skip
-    used = (name for piece in formula.predictors for name in code.values_in(piece))
-    needs = [name for name in dict.fromkeys(used) if name in sample.table]
-    sources = {
-        name: column_behind(per_row[name], data)
-        for name in ("offset", "exposure")
-        if per_row[name] is not None
-    }
-    if id is not None:
-        sources["id"] = id
-    read = [*sample.genotypes._notes, *map(str, data.attrs.get("notes", []))]
-    # Only thin matrices are factorized here, and BLAS threads slow those down.
-    with blas_threads(1, 0):
-        layout, notes = learn_layout(formula, sample.variables, sample.frequency, scope, needs)
-        if adjust:
-            layout = adjust_layout(layout, sample.variables, sample.frequency)
-            notes.append(
-                "Adjusted: the covariates interact with each modifier and with each selected SNP."
-            )
-        if sample.groups is not None and (count := sample.groups.max() + 1) < ENOUGH_GROUPS:
-            notes.append(
-                f"Only {count} groups: too few for cluster-robust errors, so errors assume one "
-                "correlation within all groups. Consider C(group) as a covariate instead."
-            )
-            warn(notes[-1])
-        if isinstance(sample.kinship, str) and (count := sample.genotypes.shape[1]) < _FEW_MARKERS:
-            notes.append(
-                f"kinship='auto' rests on {counted(count, 'SNP')}: the random effect will absorb "
-                "their own effects. Pass a kinship matrix from genome-wide SNPs."
-            )
-            warn(notes[-1])
-        prepared = Prepared(sample, layout, family, sources, [*read, *sample.notes, *notes])
-        prepared.notes.extend(prepared.genotype_notes())
-        prepared.workspace.bases(prepared.workspace.first_knots)
-    return prepared
-
-
-def _own_copy(family: Any) -> Any:
-    if family is None:
-        return families.Gaussian()
-    if not isinstance(family, families.Family):
-        raise TypeError(
-            f"family must be a statsmodels family, such as sm.families.Binomial(), not {family!r}."
-        )
-    family = copy.deepcopy(family)
-    if isinstance(family, families.Binomial):
-        # A GLM with a two-column outcome leaves its trials behind in the family.
-        family.n = 1
-    return family

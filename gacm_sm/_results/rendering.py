@@ -4,13 +4,13 @@ import csv
 import html
 import io
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from gacm_sm._sharing.table import Table
-from gacm_sm._sharing.writing import inert
+from gacm_sm._tables.writing import inert
 
 _WIDTH = 78
 _LATEX = {
@@ -19,8 +19,14 @@ _LATEX = {
 } | {character: "\\" + character for character in "#$%&_{}"}  # fmt: skip
 
 
-class Grid(Table):
-    """A table that statsmodels can draw."""
+@dataclass(frozen=True)
+class Grid:
+    """Text in cells, for the summary and the report. ``aligns`` has "l" or "r" for each column."""
+
+    rows: list[list[str]]
+    aligns: str
+    headers: list[str] | None = None
+    title: str = ""
 
     def table(self, escape: Callable[[str], str] = str, width: int = 0) -> SimpleTable:
         lines = [*self.rows, *([self.headers] if self.headers else [])]
@@ -52,13 +58,10 @@ class GACMSummary(Summary):
         width = max(_WIDTH, *(len(str(grid.table()).splitlines()[-1]) for grid in grids))
         self.tables = [grid.table(width=width) for grid in grids]
         self._rule = "=" * width
-        self.extra_txt = "\n".join(
-            textwrap.fill(
-                f"[{k}] {note}", width, subsequent_indent="    ", break_on_hyphens=False,
-                break_long_words=False,
-            )
-            for k, note in enumerate(notes, 1)
-        )  # fmt: skip
+        self.extra_txt = numbered(notes, width)
+
+    def reworded(self, reword: Callable[[str], str]) -> "GACMSummary":
+        return GACMSummary(self._grids, [*map(reword, self._notes)])
 
     def add_extra_txt(self, etext: list[str]) -> None:
         self._notes = [*self._notes, *etext]
@@ -90,6 +93,14 @@ class GACMSummary(Summary):
         text = io.StringIO()
         csv.writer(text, lineterminator="\n").writerows([map(inert, row) for row in rows])
         return text.getvalue()
+
+
+def numbered(notes: Iterable[str], width: int = _WIDTH) -> str:
+    """Notes as plain text. A name is never broken."""
+    wrapper = textwrap.TextWrapper(
+        width, subsequent_indent="    ", break_on_hyphens=False, break_long_words=False
+    )
+    return "\n".join(wrapper.fill(f"[{k}] {note}") for k, note in enumerate(notes, 1))
 
 
 def _latex(text: str) -> str:

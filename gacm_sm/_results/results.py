@@ -9,17 +9,15 @@ from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.iolib.summary import Summary
 
-from gacm_sm._messages import check_choice
+from gacm_sm._messages import check_alpha, check_choice
 from gacm_sm._plots.selection import draw_selection
 from gacm_sm._results import saving
 from gacm_sm._results.bands import requested_curves
 from gacm_sm._results.base import Results
 from gacm_sm._results.confidence import BandOptions, confidence_bands, draw_resamples, shape_table
-from gacm_sm._results.diagnostics import Diagnostics, diagnose
 from gacm_sm._results.estimates import Estimates
 from gacm_sm._results.estimation import estimate
 from gacm_sm._results.fitted import Fitted
-from gacm_sm._results.prediction import normal_quantile
 from gacm_sm._results.rescaling import rank_normal
 from gacm_sm._results.selection import Selection
 from gacm_sm._results.summary import effects_table, summarize
@@ -180,7 +178,7 @@ class GACMResults(Results):
             The columns ``snp``, ``env``, ``x``, ``estimate``, ``se``, ``lower`` and ``upper``.
         """
         options = BandOptions(alpha, method, joint, threshold, sd)
-        normal_quantile(alpha)
+        check_alpha(alpha)
         curves, key = (
             requested_curves(self._estimates, snp, env, x, total),
             (n_boot, seed, reselect),
@@ -271,18 +269,6 @@ class GACMResults(Results):
         with on_cluster(client):
             return cv_error(fitted, self.selection, folds, reselect, loss, seed, n_jobs, progress)
 
-    def diagnostics(self) -> Diagnostics:
-        """Check for the usual causes of a false interaction. The summary has the findings too.
-
-        Returns
-        -------
-        Diagnostics
-            With ``carriers``, ``influential``, ``association``, ``events_per_parameter``,
-            ``inflation`` and ``warnings``.
-        """
-        fitted = self._people("diagnostics")
-        return diagnose(fitted.prepared, self.selection._selected, fitted.solution)
-
     def rank_normal(self) -> "GACMResults":
         """Fit the same SNPs to the normal scores of the outcome's ranks, as a Gaussian model.
 
@@ -298,7 +284,7 @@ class GACMResults(Results):
             estimates, ranked = estimate(
                 prepared, selection._selected, selection._estimator, [], fitted.used
             )
-        return self.model._results(estimates, selection, ranked)
+        return self.model._results("fit", estimates, selection, ranked)
 
     def plot_selection(self, *, ax: Any = None) -> Any:
         """Each SNP's size along the group lasso's path, and the criterion of every set considered.
@@ -346,7 +332,7 @@ class GACMResults(Results):
         Summary
             Print it, or call ``as_html()``, ``as_latex()`` or ``as_csv()``.
         """
-        return summarize(self._estimates, self.selection, alpha)
+        return summarize(self._estimates, self.selection, alpha).reworded(self._reword)
 
     def remove_data(self) -> None:
         super().remove_data()
@@ -358,7 +344,7 @@ class GACMResults(Results):
         return {"seed": 0} if resamples else {"method": "asymptotic"}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return saving.pack((type(self.model), self._estimates, self.selection, self._fitted))
+        return saving.pack(type(self.model), "fit", self._estimates, self.selection, self._fitted)
 
     def __repr__(self) -> str:
         return f"<GACMResults: {len(self.selected)} of {self._estimates.n_snps:,} SNPs selected>"

@@ -1,8 +1,8 @@
 """The saved form of a fit: a pickle that names this package's records, not where they live.
 
-Files refer to ``restore`` and ``blank`` here and to the model's class, so those never move. Any
-other class can be moved or renamed as long as ``_KINDS`` follows it. A change to the fields of one
-needs a new ``FORMAT`` and a step in ``restore`` that upgrades the older state.
+Files refer to ``restore``, ``blank`` and ``doubtful`` here, to ``plain_values`` and to the model's
+class, so those never move. Any other class can, as long as ``_KINDS`` follows it. A change to one's
+fields needs a new ``FORMAT`` and a step in ``restore`` that upgrades the older state.
 """
 
 import dataclasses
@@ -22,6 +22,8 @@ from gacm_sm._fitting.procedure import Estimator
 from gacm_sm._fitting.selection import Settings
 from gacm_sm._genotypes.records import GENOTYPE_KINDS
 from gacm_sm._inference.wald import ShapeTests
+from gacm_sm._messages import Doubt
+from gacm_sm._results import plain_values
 from gacm_sm._results.bayes.records import BAYES_KINDS
 from gacm_sm._results.estimates import Estimates
 from gacm_sm._results.fitted import Fitted
@@ -58,8 +60,10 @@ _NAMES = {kind: name for name, kind in _KINDS.items()}
 
 class _Packer(pickle.Pickler):
     def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, Doubt):
+            return doubtful, (str(obj),)
         if type(obj) not in _NAMES:
-            return NotImplemented
+            return plain_values.reduce(obj)
         if isinstance(obj, Scope):
             state = obj.__getstate__()
         elif dataclasses.is_dataclass(obj):
@@ -70,8 +74,8 @@ class _Packer(pickle.Pickler):
         return blank, (_NAMES[type(obj)],), state
 
 
-def pack(parts: tuple[Any, ...]) -> tuple[Any, ...]:
-    """What ``__reduce__`` returns for results made of the model's class and ``parts``."""
+def pack(*parts: Any) -> tuple[Any, ...]:
+    """What ``__reduce__`` returns for results of a model's class, and what makes them."""
     buffer = io.BytesIO()
     _Packer(buffer, protocol=5).dump(parts)
     return restore, (FORMAT, buffer.getvalue())
@@ -80,6 +84,11 @@ def pack(parts: tuple[Any, ...]) -> tuple[Any, ...]:
 def blank(name: str) -> Any:
     """An empty record, for pickle to fill."""
     return object.__new__(_KINDS[name])
+
+
+def doubtful(note: str) -> Doubt:
+    """A note that was a doubt when it was saved."""
+    return Doubt(note)
 
 
 def restore(version: int, packed: bytes) -> Any:

@@ -41,5 +41,5 @@ def scan(prepared: Prepared, progress: bool) -> pd.DataFrame:
     if found := structure_warning(prepared, factors["p_main"], int(problem.candidates.sum())):
         warn(found)
         notes.append(found)
-    table.attrs = {"inflation": factors, "notes": notes}
+    table.attrs = {"inflation": factors, "notes": [*map(str, notes)]}
     return table

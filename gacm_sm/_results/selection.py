@@ -11,7 +11,7 @@ from gacm_sm._fitting.procedure import Choice, Estimator, Procedure
 from gacm_sm._fitting.response import Response
 from gacm_sm._fitting.selection import Selected, Settings, Step
 from gacm_sm._inference.stability import selection_counts
-from gacm_sm._messages import counted, listing, warn
+from gacm_sm._messages import counted, doubt, listing, warn
 from gacm_sm._results.prepared import Prepared
 from gacm_sm._runtime import progress_bar
 from gacm_sm._runtime.cluster import on_cluster
@@ -192,24 +192,23 @@ def run_selection(
         choice = procedure.choose(response, tick)
     outcome, settings, notes = choice.outcome, procedure.settings, []
     if settings.min_correlation:
-        notes.append(
+        message = (
             f"Only SNPs with a correlation of at least {settings.min_correlation:g} with the "
             "outcome took part. This filter uses the outcome, so it biases the estimates, p-values "
             "and prediction errors that follow, and loses SNPs whose effect averages zero."
         )
-        warn(notes[-1])
+        notes.append(doubt(message))
     if len(constant := prepared.names[choice.constant]):
         notes.append(f"Left out as constant in the rows that select: SNP {listing(constant)}.")
     if failed := sum(not step.converged for step in outcome.steps):
-        notes.append(
+        message = (
             f"The group lasso did not converge at {failed} of its penalties, which were passed "
             f"over; see selection.path. Raise maxiter (now {settings.maxiter}), or, if means "
             "reach the edge of the link's range, use the family's log or logit link."
         )
-        warn(notes[-1], ConvergenceWarning)
+        notes.append(doubt(message, ConvergenceWarning))
     if outcome.capped:
-        notes.append(f"Selection stopped at max_selected={settings.max_selected}. Raise it.")
-        warn(notes[-1])
+        notes.append(doubt(f"Selection stopped at max_selected={settings.max_selected}. Raise it."))
     if len(constant := prepared.names[outcome.constant_in_folds]):
         notes.append(f"Left out of the folds in which they are constant: SNP {listing(constant)}.")
     return choice, notes

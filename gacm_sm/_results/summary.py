@@ -4,13 +4,15 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from gacm_sm._fitting.choices import METHODS
 from gacm_sm._messages import counted, listing
 from gacm_sm._results.estimates import Estimates
+from gacm_sm._results.formatting import format_figures, format_number, format_pvalue, limit_headers
 from gacm_sm._results.prediction import normal_quantile
 from gacm_sm._results.rendering import GACMSummary, Grid
 from gacm_sm._results.selection import Selection
 
-_METHODS = {"adaptive": "adaptive group lasso", "group": "group lasso"}
+SNP_COLUMNS = ["chrom", "pos", "counted", "other", "frequency", "mean", "missing"]
 
 
 def effects_table(estimates: Estimates) -> pd.DataFrame:
@@ -19,15 +21,21 @@ def effects_table(estimates: Estimates) -> pd.DataFrame:
         [estimates.average(snp) for snp in estimates.selected], (-1, len(estimates.params))
     )
     effect, se = contrasts @ estimates.params, estimates.standard_errors(contrasts)
-    table = estimates.variants[["chrom", "pos", "counted", "other", "frequency", "mean", "missing"]]
+    table = estimates.variants[SNP_COLUMNS]
     table = table.assign(effect=effect, se=se, p_effect=2 * stats.norm.sf(np.abs(effect / se)))
-    if estimates.tests is not None:
-        table = table.assign(
-            p_any_effect=estimates.tests.any_effect, p_varies=estimates.tests.varies
-        )
-    for name, pvalues in zip(estimates.layout.modifiers, estimates.p_varying.T, strict=True):
+    tests = estimates.tests
+    assert tests is not None
+    table = table.assign(p_any_effect=tests.any_effect, p_varies=tests.varies)
+    for name, pvalues in zip(estimates.layout.modifiers, tests.varying.T, strict=True):
         table[f"p_varying[{name}]"] = pvalues
     return table
+
+
+def varies_with(snp: pd.Series, modifiers: list[str], alpha: float) -> dict[str, float]:
+    """From a row of ``effects_table``: the p-values that pass Bonferroni's bound, lowest first."""
+    pvalues = {name: snp[f"p_varying[{name}]"] for name in modifiers}
+    passed = [name for name in modifiers if pvalues[name] < alpha / len(modifiers)]
+    return {name: pvalues[name] for name in sorted(passed, key=pvalues.__getitem__)}
 
 
 def summarize(estimates: Estimates, selection: Selection, alpha: float) -> GACMSummary:
@@ -48,7 +56,7 @@ def _overview(estimates: Estimates, selection: Selection) -> Grid:
         ("Dep. Variable:", estimates.layout.formula.outcome_name),
         ("Model Family:", type(estimates.family).__name__),
         ("Link Function:", type(estimates.family.link).__name__),
-        ("Selection:", "none (SNPs given)" if settings is None else _METHODS[settings.method]),
+        ("Selection:", "none (SNPs given)" if settings is None else METHODS[settings.method].label),
         ("Criterion:", "-" if settings is None else settings.criterion),
         ("Converged:", str(estimates.converged)),
         ("Event:", estimates.event) if estimates.event is not None else ("", ""),
@@ -58,9 +66,9 @@ def _overview(estimates: Estimates, selection: Selection) -> Grid:
         ("No. SNPs:", f"{estimates.n_snps}"),
         ("SNPs Selected:", f"{len(estimates.selected)}"),
         ("Df Model (effective):", f"{figures['df_model']:.1f}"),
-        ("Log-Likelihood:", f"{figures['llf']:#.5g}".rstrip(".")),
-        ("Deviance:", f"{figures['deviance']:#.5g}".rstrip(".")),
-        ("Scale:", f"{figures['scale']:#.4g}".rstrip(".")),
+        ("Log-Likelihood:", format_figures(figures["llf"], 5)),
+        ("Deviance:", format_figures(figures["deviance"], 5)),
+        ("Scale:", format_figures(figures["scale"], 4)),
     ]
     rows = [[*a, *b] for a, b in zip(left, right, strict=True)]
     return Grid(rows, "lrlr", title="Generalized Additive Coefficient Model Results")
@@ -72,12 +80,9 @@ def _snp_grid(estimates: Estimates, alpha: float) -> Grid:
         return Grid([["No SNP was selected."]], "l", title="Selected SNPs")
     level = "frequency" if table["frequency"].notna().all() else "mean"
     rows = []
-    for (name, snp), pvalues in zip(table.iterrows(), estimates.p_varying, strict=True):
-        varies = [
-            f"{modifiers[k]} (p={_pvalue(pvalues[k])})".replace("=<", "<")
-            for k in np.argsort(pvalues, kind="stable")
-            if pvalues[k] < alpha / len(modifiers)
-        ]
+    for name, snp in table.iterrows():
+        found = varies_with(snp, modifiers, alpha)
+        varies = [f"{modifier} (p{format_pvalue(p, '=')})" for modifier, p in found.items()]
         rows.append(
             [
                 str(name),
@@ -85,7 +90,7 @@ def _snp_grid(estimates: Estimates, alpha: float) -> Grid:
                 f"{snp[level]:.3f}",
                 format_number(snp["effect"]),
                 format_number(snp["se"]),
-                _pvalue(snp["p_effect"]),
+                format_pvalue(snp["p_effect"]),
                 ", ".join(varies) or "-",
             ]
         )
@@ -99,27 +104,30 @@ def _test_grids(estimates: Estimates) -> list[Grid]:
         return []
     rows = []
     for j, snp in enumerate(estimates.selected):
-        cells = [_pvalue(p) for p in tests.varying[j]]
+        cells = [format_pvalue(p) for p in tests.varying[j]]
         for k, nonlinear in enumerate(tests.nonlinear[j]):
-            cells[k] += f" / {_pvalue(nonlinear)}"
-        rows.append([snp, _pvalue(tests.any_effect[j]), _pvalue(tests.varies[j]), *cells])
+            cells[k] += f" / {format_pvalue(nonlinear)}"
+        rows.append(
+            [snp, format_pvalue(tests.any_effect[j]), format_pvalue(tests.varies[j]), *cells]
+        )
     headers = ["SNP", "any effect", "varies", *modifiers]
     title = "Wald p-values (under each modifier: varies / nonlinear)"
     return [Grid(rows, "l" + "r" * (len(headers) - 1), headers, title)]
 
 
 def _covariate_grid(estimates: Estimates, alpha: float) -> Grid:
-    q, main = len(estimates.layout.kept), estimates.block(None)
-    linear = main[len(main) - (len(estimates.averages) - q) :]
-    names, z, rows = estimates.names, normal_quantile(alpha), []
-    for j in (*range(1 if estimates.layout.adjusted else q + 1), *linear):
+    names, z, rows, shown = estimates.names, normal_quantile(alpha), [], estimates.covariates
+    if estimates.layout.adjusted:
+        # These are the covariates' many products with the modifiers.
+        shown = np.delete(shown, 1 + np.arange(len(estimates.layout.kept)))
+    for j in shown:
         coef, se = estimates.params[j], np.sqrt(estimates.cov[j, j])
-        pvalue = _pvalue(2 * stats.norm.sf(abs(coef / se)))
+        pvalue = format_pvalue(2 * stats.norm.sf(abs(coef / se)))
         limits = [format_number(coef - z * se), format_number(coef + z * se)]
         rows.append(
             [names[j], format_number(coef), format_number(se), f"{coef / se:.2f}", pvalue, *limits]
         )
-    headers = ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    headers = ["", "coef", "std err", "z", "P>|z|", *limit_headers(alpha)]
     return Grid(rows, "lrrrrrr", headers, "Covariates")
 
 
@@ -156,15 +164,3 @@ def _notes(estimates: Estimates, selection: Selection, alpha: float) -> list[str
         ]
         notes.append(f"Dropped {counted(len(dropped), 'SNP')}: {'; '.join(parts)}.")
     return notes + estimates.notes
-
-
-def format_number(value: float) -> str:
-    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.3e}"
-
-
-def _pvalue(value: float) -> str:
-    if np.isnan(value):
-        return "-"
-    if value < 1e-300:
-        return "<1e-300"
-    return f"{value:.3f}" if value >= 0.001 else f"{value:.0e}"

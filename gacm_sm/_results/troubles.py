@@ -7,25 +7,40 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparatio
 
 from gacm_sm._fitting.procedure import Noise, Solution
 from gacm_sm._fitting.response import Response
-from gacm_sm._messages import counted, listing
+from gacm_sm._messages import counted, doubt, listing
 from gacm_sm._results.prepared import Prepared
 
-Trouble = tuple[str, type[Warning]]
 _OVERDISPERSED = 1.25
 
 
 def troubles(
     prepared: Prepared, solution: Solution, selected: list[str], statistics: dict[str, float]
-) -> list[Trouble]:
-    """What deserves a warning, and its category."""
-    return _separation(prepared, solution, selected) + _other_troubles(solution, statistics)
+) -> list[str]:
+    """Warn of separation, of a fit that did not converge, and of overdispersion."""
+    found = _separation(prepared, solution, selected)
+    if not solution.converged:
+        message = (
+            "The final fit did not converge, so its estimates are unreliable. Some means may lie "
+            "at the edge of the link's range: try the family's log or logit link."
+        )
+        found.append(doubt(message, ConvergenceWarning))
+    if solution.response.has_dispersion:
+        return found
+    return found + overdispersion(solution.noise.variance.response, statistics)
 
 
-def excess_dispersion(statistics: dict[str, float]) -> float | None:
-    """Pearson's statistic over its degrees of freedom, if that is large and beyond chance."""
+def overdispersion(response: Response, statistics: dict[str, float]) -> list[str]:
+    """Warn if a fixed dispersion is too small by much, and beyond chance."""
     pearson, df = statistics["pearson_chi2"], max(statistics["df_resid"], 1.0)
     excess = pearson > _OVERDISPERSED * df and stats.chi2.sf(pearson, df) < 1e-4
-    return pearson / df if excess else None
+    if not excess or response.has_dispersion or response.is_binary:
+        return []
+    message = (
+        f"Overdispersion: the outcome varies {pearson / df:.1f} times as much as the family "
+        "allows, so SNPs may be selected falsely and errors are too small. Leave variance at "
+        "'auto', or use a family with a dispersion, such as Tweedie."
+    )
+    return [doubt(message)]
 
 
 def noise_notes(prepared: Prepared, noise: Noise, scale: float, given: Response) -> list[str]:
@@ -67,7 +82,7 @@ def noise_notes(prepared: Prepared, noise: Noise, scale: float, given: Response)
     return notes
 
 
-def _separation(prepared: Prepared, solution: Solution, selected: list[str]) -> list[Trouble]:
+def _separation(prepared: Prepared, solution: Solution, selected: list[str]) -> list[str]:
     undetermined = solution.undetermined
     if not undetermined.any():
         return []
@@ -89,23 +104,4 @@ def _separation(prepared: Prepared, solution: Solution, selected: list[str]) -> 
         f"Separation: the data do not determine part of the effect of {what}. In some range the "
         f"{cause} all have one outcome, or there are too few of them. {outcome}"
     )
-    return [(message, PerfectSeparationWarning)]
-
-
-def _other_troubles(solution: Solution, statistics: dict[str, float]) -> list[Trouble]:
-    troubles: list[Trouble] = []
-    if not solution.converged:
-        message = (
-            "The final fit did not converge, so its estimates are unreliable. Some means may lie "
-            "at the edge of the link's range: try the family's log or logit link."
-        )
-        troubles.append((message, ConvergenceWarning))
-    response, ratio = solution.response, excess_dispersion(statistics)
-    if ratio and not (response.has_dispersion or solution.noise.variance.response.is_binary):
-        message = (
-            f"Overdispersion: the outcome varies {ratio:.1f} times as much as the family "
-            "allows, so SNPs may be selected falsely and errors are too small. Leave variance "
-            "at 'auto', or use a family with a dispersion, such as Tweedie."
-        )
-        troubles.append((message, UserWarning))
-    return troubles
+    return [doubt(message, PerfectSeparationWarning)]

@@ -1,1 +1,1 @@
-"""Phenotype and covariate files, lists of names, and the matching of sample IDs."""
+"""Tables in and out: phenotype files, lists of names, sample IDs, and files written whole."""

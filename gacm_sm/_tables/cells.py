@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from gacm_sm._messages import listing
-from gacm_sm._tables.extras import require
+from gacm_sm._runtime.extras import require
 from gacm_sm._tables.numbers import Stored, readings
 from gacm_sm._tables.text import read_text
 
@@ -106,7 +106,7 @@ def _even_rows(text: str, sep: str) -> list[list[str]]:
 
 
 def _read_workbook(path: Path, sheet: str | None) -> Cells:
-    openpyxl = require("openpyxl", "excel", "Excel workbooks")
+    openpyxl = require("openpyxl", "excel", "Reading Excel workbooks")
     try:
         with warnings.catch_warnings(), open(path, "rb") as file:
             # These are about styles and extensions, which hold no values.

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
 
-from gacm_sm._fitting.response import valid_means
+from gacm_sm._fitting.outcomes import draw_outcomes
+from gacm_sm._fitting.response import FIXED_DISPERSION
 from gacm_sm._genotypes.container import Genotypes
 from gacm_sm._messages import check_count, listing
 from gacm_sm._typing import Floats, Ints
@@ -129,33 +130,14 @@ def simulate(
 
 def draw_outcome(family: Any, mean: Floats, scale: float, rng: np.random.Generator) -> Floats:
     """One value for each mean."""
-    if isinstance(family, families.Binomial) and ((mean >= 0) & (mean <= 1)).all():
-        return rng.binomial(1, mean).astype(np.float64)
-    if not valid_means(family, mean).all():
+    dispersion = 1.0 if isinstance(family, FIXED_DISPERSION) else scale
+    values = draw_outcomes(family, mean, dispersion, np.ones(len(mean)), rng)
+    if np.isnan(values).any():
         raise ValueError(
             f"These effects give means that the {type(family).__name__} family cannot have. "
             "Raise the intercept, shrink the effects, or use the log link."
         )
-    power = getattr(family, "var_power", None)
-    if isinstance(family, families.Gaussian):
-        return rng.normal(mean, np.sqrt(scale))
-    if isinstance(family, families.Poisson):
-        return rng.poisson(mean).astype(np.float64)
-    if isinstance(family, families.NegativeBinomial):
-        rate = rng.gamma(1 / family.alpha, family.alpha * mean)
-        return rng.poisson(rate).astype(np.float64)
-    if isinstance(family, families.Gamma) or power == 2:
-        return rng.gamma(1 / scale, scale * mean)
-    if isinstance(family, families.InverseGaussian) or power == 3:
-        return rng.wald(mean, 1 / scale)
-    if power == 1:
-        return np.multiply(scale, rng.poisson(mean / scale), dtype=np.float64)
-    if power is not None and 1 < power < 2:
-        events = rng.poisson(mean ** (2 - power) / (scale * (2 - power)))
-        return rng.gamma(
-            events * (2 - power) / (power - 1), scale * (power - 1) * mean ** (power - 1)
-        )
-    raise ValueError("A Tweedie outcome can be drawn only for var_power from 1 to 2, or 3.")
+    return values
 
 
 def _draw(name: str, source: Any, n: int, rng: np.random.Generator) -> Floats:

@@ -8,8 +8,9 @@ from studies import quiet
 
 from gacm_sm._bayes.credible_sets import find_sets
 from gacm_sm._bayes.diagnostics import diagnose
-from gacm_sm._bayes.outcomes import NoDistribution, draw_outcomes, pointwise_log_likelihood
+from gacm_sm._bayes.pointwise import pointwise_log_likelihood
 from gacm_sm._bayes.prior import inclusion_probabilities, pool_twins
+from gacm_sm._fitting.outcomes import NoDistribution, draw_outcomes
 from gacm_sm._fitting.response import Response
 
 FAMILIES = sm.families
@@ -79,7 +80,8 @@ def test_drawn_outcomes_have_the_familys_mean_and_variance(family, scale):
     mean, weights, draws = np.array([0.3, 0.8]), np.array([1.0, 3.0]), 40_000
     response = Response(mean, family, weights, np.ones(2), np.full(2, 0.1))
     eta = np.tile(family.link(mean) - 0.1, (draws, 1))
-    values = draw_outcomes(response, eta, np.full(draws, scale), np.random.default_rng(0))
+    rng = np.random.default_rng(0)
+    values = draw_outcomes(response.family, response.mean(eta), scale, response.var_weights, rng)
     np.testing.assert_allclose(values.mean(axis=0), mean, atol=0.012)
     np.testing.assert_allclose(values.var(axis=0), scale * family.variance(mean) / weights, 0.06)
 

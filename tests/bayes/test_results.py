@@ -163,11 +163,17 @@ def test_arviz(bayes, pyplot):
     with quiet():
         # With so few draws ArviZ doubts a point or two.
         loo = az.loo(idata)
-    assert loo.p_loo == pytest.approx(res.df_model + 2, abs=4)
+    early = az.__version__.startswith("0.")
+    assert (loo.p_loo if early else loo.p) == pytest.approx(res.df_model + 2, abs=4)
     at_mean = stats.norm.logpdf(data.y, res.fittedvalues, np.sqrt(res.scale))
     assert np.corrcoef(idata.log_likelihood["y"].mean(["chain", "draw"]), at_mean)[0, 1] > 0.99
-    assert az.plot_trace(idata, var_names=["effect", "scale"]).shape == (2, 2)
-    assert len(az.plot_ppc(idata, num_pp_samples=5, mean=False).lines) >= 6
+    az.plot_trace(idata, var_names=["effect", "scale"])
+    assert sum(bool(ax.lines) for ax in pyplot.gcf().axes) >= 3
+    if early:
+        az.plot_ppc(idata, num_pp_samples=5, mean=False)
+    else:
+        az.plot_ppc_dist(idata, num_samples=5)
+    assert len(pyplot.gcf().axes[0].lines) >= 6
 
 
 def test_without_arviz_the_extra_is_named(bayes, monkeypatch):

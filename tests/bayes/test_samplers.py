@@ -14,9 +14,9 @@ from gacm_sm._bayes.chain import sweep
 from gacm_sm._bayes.coefficients import CONJUGATE, HAMILTONIAN, POLYA_GAMMA
 from gacm_sm._bayes.guide import Guide
 from gacm_sm._bayes.likelihood import Likelihood
-from gacm_sm._bayes.outcomes import draw_outcomes
 from gacm_sm._bayes.slab import LINE, make_slab
 from gacm_sm._bayes.state import Target, state_at
+from gacm_sm._fitting.outcomes import draw_outcomes
 
 N, SWEEPS, BATCHES = 24, 4000, 25
 CHANCES = np.array([0.5, 0.15, 0.3])
@@ -100,7 +100,8 @@ def test_the_chain_keeps_the_prior(sampler, family, size):
     chain = []
     for _ in range(SWEEPS):
         response = target.likelihood.response
-        y = draw_outcomes(response, state.eta[None], np.array([state.dispersion]), rng)[0]
+        mean = response.mean(state.eta)
+        y = draw_outcomes(response.family, mean, state.dispersion, response.var_weights, rng)
         vars(target)["likelihood"] = Likelihood(replace(response, y=y), SHAPE, SCALE)
         state.move_to(state.eta, target.likelihood)
         sweep(sampler, target, guide, state, rng)

@@ -8,7 +8,7 @@ from studies import make, write_bed
 
 from gacm_sm._cli.main import main
 from gacm_sm._results.base import Results
-from gacm_sm._sharing import report
+from gacm_sm._results.report import page
 
 
 @dataclass
@@ -32,7 +32,7 @@ def files(tmp_path, monkeypatch):
 @pytest.fixture
 def gacm(capsys, monkeypatch):
     # The report's figures are drawn but not rendered, which tests/sharing does.
-    monkeypatch.setattr(report, "as_png", lambda draw: pyplot.close(draw()) or bytes(24))
+    monkeypatch.setattr(page, "as_png", lambda draw: pyplot.close(draw()) or bytes(24))
 
     def run(line):
         code = main(shlex.split(line))

@@ -180,6 +180,7 @@ def test_the_bayesian_fit_is_reported_and_predicts_from_its_draws(files, gacm, r
     assert_effects(read("out/selected.tsv"), res)
     np.testing.assert_allclose(read("out/pip.tsv").pip, res.pip)
     page = Path("out/report.html").read_text(encoding="utf-8")
+    assert "--draws 400" in " ".join(run.out.split()) and "draws=" not in run.out + page
     assert "2 chains of 100 draws" in page and "inclusion probability" in page
     data.assign(IID=files[0].IID).to_csv("new.csv", index=False)
     write_bed(tmp_path, snps, name="new")

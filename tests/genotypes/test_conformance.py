@@ -94,7 +94,7 @@ def test_every_format_gives_one_fit_that_outlives_its_files(write, gappy, expect
     if write not in (writers.table, zarr_array):
         assert set(genotypes.variants["counted"]) == {"G" if write is writers.raw_of_ref else "A"}
 
-    packed = saving.pack((genotypes,))[1][1]
+    packed = saving.pack(genotypes)[1][1]
     assert b"gacm_sm._genotypes" not in packed and b".genotypes" not in packed
     assert_array_equal(pickle.loads(packed)[0].to_numpy(), genotypes.to_numpy())
     saved = pickle.dumps(res)

@@ -62,6 +62,10 @@ def test_structure_is_warned_of_until_components_remove_it():
         model(data, snps).fit(selected=[])
     with pytest.warns(UserWarning, match="Structure"):
         model(data, snps).scan()
+    with pytest.warns(UserWarning) as caught:
+        bayes = model(data, snps).fit_bayes(20, 1, selected=[], seed=0, warmup=10)
+    assert any("Structure" in str(warning.message) for warning in caught)
+    assert bayes.diagnostics().inflation > 1.25 and "Structure" in str(bayes.summary())
     data["pc"] = snps.pca(1).to_numpy()
     res = model(data, snps, "y ~ gacm(snps, env=[a]) + pc").fit()
     assert res.selected == [] and 0.75 < res.diagnostics().inflation < 1.25

@@ -72,15 +72,72 @@ def test_remove_data_leaves_nothing_of_any_person():
 
 
 @pytest.mark.parametrize("version", range(1, saving.FORMAT + 1))
-@pytest.mark.parametrize("kind", ["whole", "bare"])
+@pytest.mark.parametrize("kind", ["whole", "bare", "related", "bayes"])
 def test_every_format_still_opens(version, kind):
     res = gs.GACMResults.load(SAVED / f"format{version}-{kind}.pkl")
     table = pd.read_csv(SAVED / f"format{version}.csv")
-    assert_allclose(res.predict(table), table.expected)
-    assert "rs1" in str(res.summary())
+    assert_allclose(res.predict(table), table[f"{kind}_mean"])
+    assert_allclose(res.curve("rs1", "a", table.a).se, table[f"{kind}_se"])
+    assert "rs1" in str(res.summary()) and "rs1" in res.effects.index
+    if kind != "bare":
+        assert_allclose(res.fittedvalues[: len(table)], table[f"{kind}_mean"])
+        assert len(res.diagnostics().carriers)
     if kind == "whole":
-        assert_allclose(res.fittedvalues[: len(table)], table.expected)
         assert res.model.fit().selected == res.selected
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.pkl")), ids=lambda path: path.stem)
+def test_a_file_names_no_class_of_numpy_pandas_or_scipy(path):
+    packed = gs.GACMResults.load(path).__reduce__()[1][1]
+    named = set()
+
+    class Watching(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(module.split(".")[0])
+            return super().find_class(module, name)
+
+    Watching(io.BytesIO(packed)).load()
+    assert "gacm_sm" in named and not named & {"numpy", "pandas", "scipy"}
+
+
+def test_tables_of_every_type_come_back_as_they_were():
+    table = pd.DataFrame(
+        {
+            "float": [1.5, np.nan, 3.0],
+            "small": np.array([1, 2, 3], dtype=np.int8),
+            "count": pd.array([1, None, 3], dtype="Int64"),
+            "truth": pd.array([True, None, False], dtype="boolean"),
+            "level": pd.Categorical(["b", None, "a"], ["b", "a"], ordered=True),
+            "bin": pd.cut([1, 2, 3], 2),
+            "day": pd.date_range("2020-01-01", periods=3),
+            "zoned": pd.date_range("2020-01-01", periods=3, tz="UTC"),
+            "text": ["a", np.nan, "c"],
+            "tuples": [("a", "b"), ("c", "d"), ()],
+        }
+    ).rename(columns={"small": "float"})
+    pairs = pd.MultiIndex.from_tuples([(1, 2), (1, 2), (2, 1)], names=["home", "visit"])
+    for labels in (pd.RangeIndex(3, 9, 2, name="row"), pairs, pd.Index([7, 7, 1])):
+        for given in (table.set_axis(labels), table.set_axis(labels).iloc[:0, :0]):
+            back = pickle.loads(saving.pack(given)[1][1])[0]
+            pd.testing.assert_frame_equal(back, given)
+
+
+def test_arrays_come_back_writable_and_in_a_precision_that_travels():
+    grid = np.arange(12.0).reshape(3, 4)
+    grid.flags.writeable = False
+    given = [grid, grid.T, grid[::2, 1::2], grid[:0], np.array(2), grid.astype(np.longdouble)]
+    for before, after in zip(given, pickle.loads(saving.pack(*given)[1][1]), strict=True):
+        assert np.array_equal(before, after) and after.flags.writeable and after.itemsize == 8
+
+
+def test_a_function_of_another_python_is_refused_not_run(study, monkeypatch):
+    data, snps = study
+    plain = model(data, snps, "y ~ gacm(snps, env=[np.log(b)])").fit()
+    saved = [pickle.dumps(res) for res in (plain, fit(data, snps))]
+    monkeypatch.setattr(sys.implementation, "cache_tag", "cpython-399")
+    assert_allclose(pickle.loads(saved[0]).predict(data, snps), plain.fittedvalues)
+    with pytest.raises(ValueError, match="cannot run under cpython-399"):
+        pickle.loads(saved[1]).predict(data, snps)
 
 
 def test_a_newer_format_is_refused():

@@ -1,6 +1,5 @@
 """The posterior as ArviZ expects it."""
 
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from gacm_sm._bayes.slab import CURVE, FLAT
 from gacm_sm._results.bayes.posterior import Posterior
 from gacm_sm._results.bayes.summary import effect_draws
 from gacm_sm._results.estimates import Estimates
+from gacm_sm._runtime.extras import require
 from gacm_sm._typing import Floats
 
 # A variable's dimensions after those of chain and draw, and its values with a row per draw.
@@ -16,10 +16,7 @@ Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 
 def require_arviz() -> tuple[Any, Any]:
-    try:
-        return import_module("arviz"), import_module("xarray")
-    except ImportError as error:
-        raise ImportError("to_arviz() needs ArviZ: pip install 'gacm_sm[bayes]'.") from error
+    return require("arviz", "bayes", "to_arviz()"), require("xarray", "bayes", "to_arviz()")
 
 
 def model_groups(
@@ -27,9 +24,7 @@ def model_groups(
 ) -> tuple[dict[str, Variables], dict[str, Any]]:
     """The posterior and the sampler's statistics, and their coordinates."""
     draws, layout = posterior.draws, estimates.layout
-    q, values = len(layout.kept), posterior.parameters(estimates)
-    terms = np.append(np.arange(q + 1), estimates.block(None)[::-1][: len(estimates.averages) - q])
-    terms.sort()
+    values, terms = posterior.parameters(estimates), estimates.covariates
     names = [env.name for env in layout.environments]
     grids = np.reshape(
         [np.linspace(*env.shown, points) for env in layout.environments], (-1, points)

@@ -14,21 +14,21 @@ from gacm_sm._bayes.likelihood import Likelihood
 from gacm_sm._bayes.prior import make_target, pool_twins, with_effect_size
 from gacm_sm._bayes.state import Target
 from gacm_sm._fitting.evidence import Evidence
-from gacm_sm._fitting.glm import fit_intercept
 from gacm_sm._fitting.problem import Problem
 from gacm_sm._fitting.procedure import Estimator, Noise
 from gacm_sm._fitting.response import Response
 from gacm_sm._fitting.selection import Settings
 from gacm_sm._fitting.variance import Variance
-from gacm_sm._messages import counted, listing, warn
+from gacm_sm._messages import counted, doubt, listing
 from gacm_sm._results.bayes.convergence import convergence_note, diagnostics_table
 from gacm_sm._results.bayes.options import read_prior
 from gacm_sm._results.bayes.posterior import Posterior
 from gacm_sm._results.bayes.prediction import fitted_people
+from gacm_sm._results.diagnostics import diagnostic_notes
 from gacm_sm._results.estimates import Estimates
 from gacm_sm._results.fitted import Fitted
 from gacm_sm._results.prepared import Prepared
-from gacm_sm._results.troubles import excess_dispersion, noise_notes
+from gacm_sm._results.troubles import noise_notes, overdispersion
 from gacm_sm._runtime import require_memory
 from gacm_sm._typing import Floats, Ints
 
@@ -45,7 +45,7 @@ def fit_posterior(
     rng: np.random.Generator,
     workers: int,
     progress: bool,
-) -> tuple[Posterior, Estimates, pd.DataFrame, Fitted]:
+) -> tuple[Estimates, Posterior, pd.DataFrame, Fitted]:
     """Sample, and warn of whatever puts the results in doubt."""
     _refuse_unsupported(prepared)
     prior = read_prior(given_prior, prepared, selects=selected is None)
@@ -84,16 +84,17 @@ def fit_posterior(
     )
     chosen = np.flatnonzero(counts > len(draws) / 2) if selected is None else forced
     estimates, fitted = _estimate(prepared, target, variance, posterior, chosen)
+    # The checks for a false interaction look at the two-step fit of the same SNPs.
+    fitted = replace(fitted, estimator=estimator)
     diagnostics = diagnostics_table(posterior, estimates)
     notes += _noise_notes(prepared, variance, estimates.statistics["scale"])
-    troubles = _overdispersion(variance.response, estimates.statistics)
-    for message in troubles:
-        warn(message)
+    notes += overdispersion(variance.response, estimates.statistics)
+    edf = estimates.statistics["df_model"] + 1
+    notes += diagnostic_notes(prepared, chosen, fitted.solution, edf)
     if unmixed := convergence_note(diagnostics, schedule.draws):
-        warn(unmixed, ConvergenceWarning)
-        troubles.append(unmixed)
-    notes = [*_left_out(prepared, selected is None), *prepared.notes, *notes, *troubles]
-    return posterior, replace(estimates, converged=not unmixed, notes=notes), diagnostics, fitted
+        notes.append(doubt(unmixed, ConvergenceWarning))
+    notes = [*_left_out(prepared, selected is None), *prepared.notes, *notes]
+    return replace(estimates, converged=not unmixed, notes=notes), posterior, diagnostics, fitted
 
 
 def target_again(prepared: Prepared, response: Response, posterior: Posterior) -> Target:
@@ -161,21 +162,14 @@ def _on_user_scale(prepared: Prepared, draws: Draws) -> Draws:
 def _estimate(
     prepared: Prepared, target: Target, variance: Variance, posterior: Posterior, chosen: Ints
 ) -> tuple[Estimates, Fitted]:
-    workspace, layout, draws = prepared.workspace, prepared.layout, posterior.draws
-    response, columns = variance.response, workspace.columns
+    workspace, draws, response = prepared.workspace, posterior.draws, variance.response
     estimates = Estimates(
-        layout=layout,
+        **prepared.description(chosen),
         family=response.family,
-        sources=prepared.sources,
         bases=workspace.bases(workspace.selection_knots),
-        variants=prepared.variants(chosen),
-        n_snps=len(prepared.names),
         params=np.empty(draws.base.shape[1] + len(chosen) * draws.coef.shape[1]),
         cov=np.empty(0),
-        averages=workspace.share @ np.hstack([columns.covariates, *columns.linear]),
-        p_varying=np.full((len(chosen), len(layout.modifiers)), np.nan),
         statistics={},
-        event=prepared.sample.outcome.event,
         converged=False,
         notes=[],
     )
@@ -186,20 +180,7 @@ def _estimate(
     fitted = Fitted(prepared, prepared.snps.raw(chosen), eta, relative=variance.relative)
     scale = float(draws.dispersion.mean())
     edf = (draws.deviance.mean() - target.likelihood.deviance(eta)) / scale
-    with np.errstate(all="ignore"):
-        llf = fitted.as_glm(response.family, 1.0 if response.dispersed else scale).llf
-    statistics = {
-        "nobs": float(len(eta)),
-        "df_model": float(edf - 1),
-        "df_resid": float(response.n - edf),
-        "scale": scale,
-        "llf": float(llf),
-        "deviance": response.deviance(eta),
-        "null_deviance": fit_intercept(response).deviance,
-        "pearson_chi2": response.pearson(eta),
-        "offset": float(np.average(response.offset, weights=response.frequency)),
-    }
-    cov = np.atleast_2d(np.cov(values.T))
+    statistics, cov = fitted.statistics(response, edf, scale), np.atleast_2d(np.cov(values.T))
     return replace(estimates, params=values.mean(axis=0), cov=cov, statistics=statistics), fitted
 
 
@@ -214,18 +195,6 @@ def _noise_notes(prepared: Prepared, variance: Variance, scale: float) -> list[s
     if Likelihood(variance.response, 0.0, 0.0).is_quasi:
         notes.append("This is a quasi-posterior: the dispersion comes from Pearson's statistic.")
     return notes
-
-
-def _overdispersion(response: Response, statistics: dict[str, float]) -> list[str]:
-    ratio = excess_dispersion(statistics)
-    if response.has_dispersion or response.is_binary or ratio is None:
-        return []
-    message = (
-        f"Overdispersion: the outcome varies {ratio:.1f} times as much as the family allows, so "
-        "inclusion probabilities are too high and bands too narrow. Leave variance at 'auto', or "
-        "use a family with a dispersion."
-    )
-    return [message]
 
 
 def _left_out(prepared: Prepared, selects: bool) -> list[str]:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -119,14 +118,6 @@ class Posterior:
         """For every SNP, of an event that each entry of the draws has or lacks."""
         counts = np.bincount(self.draws.snp, events, len(self.standing))
         return self.shares * counts[self.standing] / len(self.draws)
-
-    def _results(self, model_class: Any, estimates: Estimates, *parts: Any) -> Any:
-        """Results from their parts, fresh or loaded; the last is the per-person side."""
-        # The results import the saving code, which imports this record.
-        from gacm_sm._results.bayes.results import BayesResults
-
-        model = model_class._for_results(estimates, parts[-1])
-        return BayesResults(model, estimates, self, *parts)
 
 
 def _too_few(snps: list[str], count: int) -> str:

@@ -12,12 +12,12 @@ from gacm_sm._design.layout import Columns, Layout
 from gacm_sm._design.people import resolve_snps
 from gacm_sm._design.variables import as_table
 from gacm_sm._fitting.response import inverse_link, valid_means
-from gacm_sm._messages import counted, listing, warn
+from gacm_sm._messages import check_alpha, counted, listing, warn
 from gacm_sm._results.bayes.posterior import Posterior
 from gacm_sm._results.estimates import Estimates
 from gacm_sm._results.fitted import Fitted
 from gacm_sm._results.new_data import NewRows, new_rows
-from gacm_sm._results.prediction import Prediction, normal_quantile
+from gacm_sm._results.prediction import Prediction
 from gacm_sm._results.prepared import Prepared
 from gacm_sm._typing import Floats
 
@@ -157,5 +157,5 @@ class PosteriorPrediction(Prediction):
 
 def tails(values: Floats, alpha: float) -> Floats:
     """The two ends of an equal-tailed interval of each column."""
-    normal_quantile(alpha)
+    check_alpha(alpha)
     return np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=0)

@@ -10,8 +10,9 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from gacm_sm._bayes.credible_sets import CredibleSet
-from gacm_sm._bayes.outcomes import NoDistribution, draw_outcomes, pointwise_log_likelihood
+from gacm_sm._bayes.pointwise import pointwise_log_likelihood
 from gacm_sm._bayes.prior import draw_predictors
+from gacm_sm._fitting.outcomes import NoDistribution, draw_outcomes
 from gacm_sm._fitting.response import Response
 from gacm_sm._messages import check_choice, check_count, warn
 from gacm_sm._plots.bayes import plot_inclusion
@@ -64,6 +65,7 @@ class BayesResults(Results):
         The posterior mean of the dispersion.
     """
 
+    _posterior: Posterior
     # statsmodels' base class would compute these from params and bse.
     tvalues = pvalues = t_test = wald_test = f_test = property(_no_tests)
 
@@ -400,7 +402,8 @@ class BayesResults(Results):
         """
         posterior, estimates = self._posterior, self._estimates
         effects = effects_table(posterior, estimates, self._leads, alpha)
-        return summarize(posterior, estimates, self.convergence, self._sets, effects, alpha)
+        summary = summarize(posterior, estimates, self.convergence, self._sets, effects, alpha)
+        return summary.reworded(self._reword)
 
     @cached_property
     def _sets(self) -> list[CredibleSet]:
@@ -429,24 +432,23 @@ class BayesResults(Results):
         return bool(np.ptp(self._posterior.draws.dispersion))
 
     def _data(self) -> Prepared:
-        if self._fitted is None:
-            raise ValueError("This needs the people, whom remove_data() took out. Fit again.")
-        return self._fitted.prepared
+        return self._people("This method").prepared
 
     def _log_likelihood(self) -> Floats:
         eta = fitted_people(self._posterior, self._estimates, self._data()).predictor()
         return pointwise_log_likelihood(self._response, eta, self._posterior.draws.dispersion)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        parts = (self._estimates, self.convergence, self._fitted)
-        return saving.pack((self._posterior, type(self.model), *parts))
+        parts = (self._estimates, self._posterior, self.convergence, self._fitted)
+        return saving.pack(type(self.model), "bayes", *parts)
 
     def __repr__(self) -> str:
         return f"<BayesResults: {len(self.selected)} of {self._estimates.n_snps:,} SNPs selected>"
 
 
 def _draw(response: Response, eta: Floats, dispersion: Floats, rng: np.random.Generator) -> Floats:
-    outcomes = draw_outcomes(response, eta, dispersion, rng)
+    mean, weights = response.mean(eta), response.var_weights
+    outcomes = draw_outcomes(response.family, mean, dispersion[:, None], weights, rng)
     if lost := np.isnan(outcomes).mean():
         warn(
             f"A share of {lost:.2g} of the drawn outcomes is NaN, because the effects drawn give a "

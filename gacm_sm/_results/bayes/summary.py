@@ -5,12 +5,13 @@ import pandas as pd
 
 from gacm_sm._bayes.credible_sets import CredibleSet
 from gacm_sm._bayes.slab import CURVE, FLAT
-from gacm_sm._messages import listing
+from gacm_sm._messages import Doubt, listing
 from gacm_sm._results.bayes.posterior import Posterior
 from gacm_sm._results.bayes.prediction import tails
 from gacm_sm._results.estimates import Estimates
+from gacm_sm._results.formatting import format_figures, format_number, limit_headers
 from gacm_sm._results.rendering import GACMSummary, Grid
-from gacm_sm._results.summary import format_number as number
+from gacm_sm._results.summary import SNP_COLUMNS
 from gacm_sm._typing import Floats
 
 # With this many times the expected number of SNPs, the prior is holding the probabilities down.
@@ -39,12 +40,18 @@ def effects_table(
         for event in ("varying", "nonlinear")
         for name in estimates.layout.modifiers
     ]
-    table = table[["chrom", "pos", "counted", "other", "frequency", "mean", "missing"]]
+    table = table[SNP_COLUMNS]
     twins = np.bincount(posterior.standing[posterior.shares > 0], minlength=len(posterior.pip)) - 1
     table = table.assign(
         twins=twins[columns], pip=posterior.pip[columns], fdr=posterior.fdr[columns]
     )
     return table.join(pd.DataFrame(rows, index=table.index, columns=names, dtype=np.float64))
+
+
+def probably_varies_with(snp: pd.Series, modifiers: list[str]) -> dict[str, float]:
+    """From a row of ``effects_table``: the probabilities of varying that are above one half."""
+    chances = {name: snp[f"prob_varying[{name}]"] for name in modifiers}
+    return {name: chance for name, chance in chances.items() if chance > 0.5}
 
 
 def summarize(
@@ -91,7 +98,7 @@ def _overview(posterior: Posterior, estimates: Estimates, diagnostics: pd.DataFr
         "Mean SNPs in Model": f"{posterior.pip.sum():.2f}",
         "Largest R-hat": f"{continuous['r_hat'].max():.3f}",
         "Smallest ESS": f"{continuous['ess'].min():.0f}",
-        "Scale": f"{figures['scale']:#.4g}".rstrip("."),
+        "Scale": format_figures(figures["scale"], 4),
     }
     rows = [[a and f"{a}:", left[a], f"{b}:", right[b]] for a, b in zip(left, right, strict=True)]
     return Grid(rows, "lrlr", title="Bayesian Generalized Additive Coefficient Model Results")
@@ -104,40 +111,35 @@ def _snp_grid(estimates: Estimates, effects: pd.DataFrame, alpha: float) -> Grid
     rows = []
     for name, snp in effects.iterrows():
         varies = [
-            f"{modifier} ({snp[f'prob_varying[{modifier}]']:.2f}"
+            f"{modifier} ({chance:.2f}"
             + (", nonlinear)" if snp[f"prob_nonlinear[{modifier}]"] > 0.5 else ")")
-            for modifier in estimates.layout.modifiers
-            if snp[f"prob_varying[{modifier}]"] > 0.5
+            for modifier, chance in probably_varies_with(snp, estimates.layout.modifiers).items()
         ]
         rows.append(
             [
                 str(name) + (f" (1 of {snp['twins'] + 1} twins)" if snp["twins"] else ""),
                 "-" if pd.isna(snp["counted"]) else str(snp["counted"]),
                 *(f"{snp[column]:.3f}" for column in ("pip", "fdr")),
-                *(number(snp[column]) for column in ("effect", "lower", "upper")),
+                *(format_number(snp[column]) for column in ("effect", "lower", "upper")),
                 ", ".join(varies) or "-",
             ]
         )
-    headers = ["SNP", "allele", "PIP", "FDR", "avg effect", *_limits(alpha), "varies with"]
+    headers = ["SNP", "allele", "PIP", "FDR", "avg effect", *limit_headers(alpha), "varies with"]
     return Grid(rows, "llrrrrrl", headers, title)
 
 
 def _covariate_grid(
     posterior: Posterior, estimates: Estimates, diagnostics: pd.DataFrame, alpha: float
 ) -> Grid:
-    q, main = len(estimates.layout.kept), estimates.block(None)
-    slopes = len(estimates.averages) - q
     values, rows = posterior.parameters(estimates), []
-    for j in np.append(np.arange(q + 1), main[len(main) - slopes :]):
+    for j in estimates.covariates:
         name, column = estimates.names[j], values[:, j]
         r_hat, ess = diagnostics.reindex([name])[["r_hat", "ess"]].iloc[0]
-        figures = map(number, [column.mean(), column.std(ddof=1), *tails(column, alpha)])
+        figures = map(format_number, [column.mean(), column.std(ddof=1), *tails(column, alpha)])
         rows.append([name, *figures, f"{r_hat:.3f}", f"{ess:.0f}"])
-    return Grid(rows, "lrrrrrr", ["", "mean", "sd", *_limits(alpha), "R-hat", "ESS"], "Covariates")
-
-
-def _limits(alpha: float) -> list[str]:
-    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    return Grid(
+        rows, "lrrrrrr", ["", "mean", "sd", *limit_headers(alpha), "R-hat", "ESS"], "Covariates"
+    )
 
 
 def _notes(posterior: Posterior, estimates: Estimates, has_rows: bool) -> list[str]:
@@ -150,10 +152,11 @@ def _notes(posterior: Posterior, estimates: Estimates, has_rows: bool) -> list[s
     if not expected:
         notes.append("The SNPs were given: if these data chose them, their effects look too sure.")
     elif posterior.pip.sum() > _SURPRISE * max(expected, 1.0):
-        notes.append(
+        message = (
             "Far more SNPs have an effect than the prior expected, so weak ones get too little "
             "probability. Raise prior['expected_snps']."
         )
+        notes.append(Doubt(message))
     if has_rows:
         notes.append(
             "PIP: the probability of being in the model. FDR: the expected share without effect "

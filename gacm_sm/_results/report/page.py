@@ -11,13 +11,13 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from gacm_sm._messages import counted, warn
-from gacm_sm._sharing import findings
-from gacm_sm._sharing.figures import DPI, as_png
-from gacm_sm._sharing.findings import from_frame, is_bayesian
-from gacm_sm._sharing.methods import CITATION, methods_paragraph
-from gacm_sm._sharing.privacy import personal_terms
-from gacm_sm._sharing.table import Table
+from gacm_sm._messages import Doubt, counted, warn
+from gacm_sm._plots.images import DPI, as_png
+from gacm_sm._portable.privacy import all_terms, personal_terms
+from gacm_sm._results.rendering import Grid
+from gacm_sm._results.report import findings
+from gacm_sm._results.report.findings import from_frame, is_bayesian
+from gacm_sm._results.report.methods import CITATION, methods_paragraph
 
 # Each SNP takes three figures, about a second and 300 kB.
 _MOST_PLOTTED = 12
@@ -35,7 +35,7 @@ def report_html(results: Any, alpha: float, band: dict[str, Any]) -> bytes:
     """The whole file."""
     summary, estimates = results.summary(alpha), results._estimates
     band = results._band_defaults() | band
-    varying = findings.varies_with(results, alpha)
+    varying = findings.varying_effects(results, alpha)
     with warnings.catch_warnings(record=True) as caught:
         # Doubts about the bands belong in the file that shows them.
         warnings.simplefilter("always")
@@ -43,14 +43,13 @@ def report_html(results: Any, alpha: float, band: dict[str, Any]) -> bytes:
     raised = {str(w.message): w.category for w in caught}
     for message, category in raised.items():
         warn(message, category)
-    has_checks = results._fitted is not None and not is_bayesian(results)
+    has_checks = results._fitted is not None and results._fitted.estimator is not None
     checks = results.diagnostics() if has_checks else None
-    doubts = findings.doubts(results, [*summary._notes, *raised], checks.warnings if checks else [])
     grids, notes = _without_people(results, summary)
-    page = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
+    page = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     template = jinja2.Template(page, autoescape=True, undefined=jinja2.StrictUndefined)
     return template.render(
-        outcome=findings.outcome_name(results),
+        outcome=estimates.layout.formula.outcome_name,
         formula=estimates.layout.formula.text,
         event=estimates.event,
         nobs=counted(results.nobs, "observation"),
@@ -59,7 +58,7 @@ def report_html(results: Any, alpha: float, band: dict[str, Any]) -> bytes:
         headline=findings.headline(results, varying),
         effects=findings.effect_table(results, varying, alpha),
         conditional=not is_bayesian(results) and not estimates.statistics["split"],
-        doubts=doubts,
+        doubts=findings.doubts(results, [*notes, *map(Doubt, raised)]),
         curves=curves,
         unplotted=max(len(varying) - _MOST_PLOTTED, 0),
         selection=_selection(results),
@@ -81,7 +80,7 @@ def _image(caption: str, draw: Callable[..., Any], *arguments: Any, **options: A
 
 
 def _curves(
-    results: Any, varying: dict[str, list[str]], alpha: float, band: dict[str, Any]
+    results: Any, varying: findings.Varying, alpha: float, band: dict[str, Any]
 ) -> list[tuple[str, list[Image]]]:
     """The figures of each SNP, those that vary first, and of the main effects."""
     if not results._estimates.layout.environments:
@@ -116,13 +115,13 @@ def _has_draws(results: Any, snp: str) -> bool:
     return True
 
 
-def _selection(results: Any) -> list[Image | Table]:
+def _selection(results: Any) -> list[Image | Grid]:
     if findings.was_given(results):
         return []
     if is_bayesian(results):
         caption = "Each SNP's inclusion probability. Colours mark the 95% credible sets."
         return [_image(caption, results.plot_pip)]
-    parts: list[Image | Table] = []
+    parts: list[Image | Grid] = []
     if len(results.selection._norms):
         caption = "Left: SNPs enter as the penalty falls. Right: every set that was considered."
         parts.append(_image(caption, results.plot_selection))
@@ -132,9 +131,9 @@ def _selection(results: Any) -> list[Image | Table]:
     return parts
 
 
-def _checks(results: Any, checks: Any) -> list[Image | Table]:
+def _checks(results: Any, checks: Any) -> list[Image | Grid]:
     """``checks.influential`` names people, so only its warning is shown."""
-    parts: list[Image | Table] = []
+    parts: list[Image | Grid] = []
     if checks is not None:
         figures = {
             "events per parameter": [checks.events_per_parameter],
@@ -157,7 +156,7 @@ def _checks(results: Any, checks: Any) -> list[Image | Table]:
     return parts
 
 
-def _quality(results: Any) -> list[Table]:
+def _quality(results: Any) -> list[Grid]:
     """Counts only: the table of what was dropped has sample IDs."""
     if results._fitted is None:
         return []
@@ -169,8 +168,10 @@ def _quality(results: Any) -> list[Table]:
 def _without_people(results: Any, summary: Any) -> tuple[list[Any], list[str]]:
     """The summary's tables and notes, less those that would show one person's category."""
     fitted, layout = results._fitted, results._estimates.layout
-    if fitted is None or not personal_terms(layout, fitted.prepared.sample):
+    if fitted is None or not (terms := personal_terms(layout, fitted.prepared.sample)):
         return summary._grids, summary._notes
-    notes = [note for note in summary._notes if not note.startswith("Left out as aliased")]
+    columns = [name for learned in all_terms(layout) for name in learned.names]
+    private = [repr(name) for name in columns if any(term in name for term in terms)]
+    notes = [note for note in summary._notes if not any(name in note for name in private)]
     notes.append("The covariates are not listed, since one of their terms is about one person.")
     return [grid for grid in summary._grids if grid.title != "Covariates"], notes

@@ -1,26 +1,18 @@
 """The report's methods paragraph, which says what this fit did and no more."""
 
+import math
 from typing import Any
 
 from gacm_sm import __version__
+from gacm_sm._fitting.choices import CRITERIA, METHODS
 from gacm_sm._messages import counted
-from gacm_sm._sharing.findings import is_bayesian, outcome_name, percent, was_given
+from gacm_sm._results.report.findings import is_bayesian, percent, was_given
 
 CITATION = (
     "Ma, Carroll, Liang and Xu (2015). Estimation and inference in generalized additive "
     "coefficient models for nonlinear interactions with high-dimensional covariates. Annals of "
     "Statistics 43(5), 2102-2131. doi:10.1214/15-AOS1344"
 )
-_METHODS = {
-    "adaptive": "the group lasso and then the adaptive group lasso",
-    "group": "the group lasso",
-}
-_CRITERIA = {
-    "evidence": "its marginal likelihood, under a prior that allows for the number of SNPs",
-    "ebic": "the extended BIC",
-    "bic": "the BIC",
-    "cv": "cross-validated deviance",
-}
 
 
 def methods_paragraph(results: Any, alpha: float, band: dict[str, Any]) -> str:
@@ -29,7 +21,7 @@ def methods_paragraph(results: Any, alpha: float, band: dict[str, Any]) -> str:
     layout = estimates.layout
     sentences = [
         f"We fitted a generalized additive coefficient model (Ma et al., 2015) for "
-        f"{outcome_name(results)}, with the {type(family).__name__} family and "
+        f"{layout.formula.outcome_name}, with the {type(family).__name__} family and "
         f"{type(family.link).__name__.lower()} link, to {counted(results.nobs, 'observation')} "
         f"and {counted(estimates.n_snps, 'SNP')}, using gacm_sm {__version__}."
     ]
@@ -54,9 +46,10 @@ def methods_paragraph(results: Any, alpha: float, band: dict[str, Any]) -> str:
 
 
 def _relatives(results: Any) -> list[str]:
-    notes = results._estimates.notes
-    kinds = {"a kinship matrix": "Kinship accounts for", "groups": " groups account for "}
-    used = [kind for kind, mark in kinds.items() if any(mark in note for note in notes)]
+    if is_bayesian(results):
+        return []
+    groups = results._estimates.statistics["groups"]
+    used = ["a kinship matrix"] * (not math.isnan(results.heritability)) + ["groups"] * (groups > 0)
     return [f"Correlation between observations was modelled by {_joined(used)}."] if used else []
 
 
@@ -66,8 +59,8 @@ def _two_steps(results: Any) -> list[str]:
         if least := settings.min_correlation:
             sentences.append(f"SNPs correlated below {least:g} with the outcome were left out.")
         sentences.append(
-            f"SNPs were selected by {_METHODS[settings.method]}, and the set was chosen by "
-            f"{_CRITERIA[settings.criterion]}"
+            f"SNPs were selected by {METHODS[settings.method].phrase}, and the set was chosen by "
+            f"{CRITERIA[settings.criterion].phrase}"
             + (", then refined by adding, dropping and swapping SNPs." if settings.search else ".")
         )
     if forced := len(selection._forced):

@@ -11,12 +11,12 @@ import pandas as pd
 
 from gacm_sm._bayes.draws import Draws
 from gacm_sm._messages import check_choice, counted, warn
+from gacm_sm._portable import schema
+from gacm_sm._portable.families import make_family
 from gacm_sm._results.base import predict_rows
 from gacm_sm._results.bayes.prediction import PosteriorPrediction, people
 from gacm_sm._results.estimates import Estimates
 from gacm_sm._results.prediction import Prediction
-from gacm_sm._sharing import schema
-from gacm_sm._sharing.families import make_family
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,6 @@ class PortableModel:
             params=schema.numbers(document["params"]),
             cov=schema.numbers(document["cov"]),
             averages=np.empty(0),
-            p_varying=np.empty(0),
             statistics={},
             event=document["event"],
             converged=bool(document["converged"]),

@@ -3,22 +3,29 @@
 import json
 from typing import Any
 
+import pandas as pd
+
 from gacm_sm import __version__
+from gacm_sm._design.layout import Layout
 from gacm_sm._messages import listing, warn
-from gacm_sm._sharing import schema
-from gacm_sm._sharing.families import describe_family
-from gacm_sm._sharing.findings import is_bayesian, outcome_name
-from gacm_sm._sharing.privacy import all_terms, personal_snps, personal_terms
+from gacm_sm._portable import schema
+from gacm_sm._portable.families import describe_family
+from gacm_sm._portable.privacy import all_terms, personal_snps, personal_terms
+from gacm_sm._results.bayes.posterior import Posterior
+from gacm_sm._results.estimates import Estimates
+from gacm_sm._results.fitted import Fitted
+from gacm_sm._results.prepared import Prepared
 
 
-def portable_json(results: Any) -> bytes:
+def portable_json(
+    estimates: Estimates, fitted: Fitted | None, posterior: Posterior | None
+) -> bytes:
     """The whole file."""
-    estimates, fitted = results._estimates, results._fitted
-    design = schema.write_design(estimates.layout, estimates.bases, outcome_name(results))
+    design = schema.write_design(estimates.layout, estimates.bases)
     if fitted is None:
         _warn_unchecked(estimates.layout)
     else:
-        held = results._posterior.visited if is_bayesian(results) else estimates.variants
+        held = estimates.variants if posterior is None else posterior.visited
         _refuse_personal(estimates.layout, held, fitted.prepared)
         _refuse_changed(estimates, fitted, design)
     document = {
@@ -35,8 +42,8 @@ def portable_json(results: Any) -> bytes:
         "params": estimates.params.tolist(),
         "cov": estimates.cov.tolist(),
     }
-    if is_bayesian(results):
-        document["posterior"] = _write_posterior(results._posterior)
+    if posterior is not None:
+        document["posterior"] = _write_posterior(posterior)
     # A line for each field: short enough to look through before it is sent.
     fields = (
         f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
@@ -45,7 +52,7 @@ def portable_json(results: Any) -> bytes:
     return ("{\n" + ",\n".join(fields) + "\n}\n").encode()
 
 
-def _write_posterior(posterior: Any) -> dict[str, Any]:
+def _write_posterior(posterior: Posterior) -> dict[str, Any]:
     draws = posterior.draws
     return {
         "snps": schema.write_snps(posterior.visited),
@@ -56,7 +63,7 @@ def _write_posterior(posterior: Any) -> dict[str, Any]:
     }
 
 
-def _refuse_personal(layout: Any, variants: Any, prepared: Any) -> None:
+def _refuse_personal(layout: Layout, variants: pd.DataFrame, prepared: Prepared) -> None:
     promise = "A portable model holds nothing of any one person, but"
     if terms := personal_terms(layout, prepared.sample):
         raise ValueError(
@@ -70,7 +77,7 @@ def _refuse_personal(layout: Any, variants: Any, prepared: Any) -> None:
         )
 
 
-def _refuse_changed(estimates: Any, fitted: Any, design: dict[str, Any]) -> None:
+def _refuse_changed(estimates: Estimates, fitted: Fitted, design: dict[str, Any]) -> None:
     layout, bases = schema.read_design(json.loads(json.dumps(design)))
     sample, none = fitted.prepared.sample, fitted.snps[:0]
     before = estimates.layout.design(fitted.prepared.workspace.columns, estimates.bases, none)
@@ -82,7 +89,7 @@ def _refuse_changed(estimates: Any, fitted: Any, design: dict[str, Any]) -> None
         )
 
 
-def _warn_unchecked(layout: Any) -> None:
+def _warn_unchecked(layout: Layout) -> None:
     factors = [factor for terms in all_terms(layout) for factor in terms.factors.items()]
     if unchecked := [text for text, about in factors if about["type"] == "categorical"]:
         warn(

@@ -1,4 +1,5 @@
 import base64
+import pickle
 from html.parser import HTMLParser
 
 import numpy as np
@@ -105,3 +106,22 @@ def test_doubts_come_first_and_a_lone_category_is_withheld(tmp_path):
     assert "home visit" in str(res.summary()) and "home visit" not in page.text
     assert "Only 5 cases" in page.text.split("Before you quote")[1].split("Diagnostics")[0]
     assert "were named, not selected" in page.text
+
+
+def test_whatever_warned_is_a_doubt_after_saving_too(study, tmp_path):
+    data, snps = study
+    data = data.assign(b=data.b.mask(data.index == 0, 1e6), home=data.index // 100)
+    with quiet():
+        res = model(data, snps, "y ~ gacm(snps, env=[b])", groups="home").fit(selected=[])
+    text = Page(pickle.loads(pickle.dumps(res)), tmp_path, method="asymptotic").text
+    doubts = text.split("Before you quote")[1].split("Curves")[0]
+    assert "far outlier" in doubts and "Only 3 groups" in doubts and "account for" not in doubts
+    assert "was modelled by groups." in text
+
+
+def test_a_lone_category_is_not_named_as_aliased_either(tmp_path):
+    data, snps = make(n=150, p=6)
+    data["clinic"] = np.where(data.index == 7, "home visit", "city")
+    with quiet():
+        res = model(data, snps, "y ~ gacm(snps) + clinic + C(clinic)").fit(selected=[])
+    assert "aliased" in str(res.summary()) and "home visit" not in Page(res, tmp_path).text

@@ -9,7 +9,7 @@ sys.path.insert(0, str(HERE.parents[1]))
 import numpy as np  # noqa: E402
 from studies import make, model, quiet  # noqa: E402
 
-from gacm_sm._sharing.schema import VERSION  # noqa: E402
+from gacm_sm._portable.schema import VERSION  # noqa: E402
 
 TERMS = (
     "y ~ gacm(snps, env=[a, cr(np.log(b), df=3)], linear=[C(sex)], n_knots=1, degree=2)"

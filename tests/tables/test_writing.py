@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gacm_sm._sharing.writing import as_tsv, write_whole
+from gacm_sm._tables.writing import as_tsv, write_whole
 
 
 def test_a_full_disk_leaves_the_old_file(tmp_path, monkeypatch):

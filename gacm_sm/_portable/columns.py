@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gacm_sm._messages import counted, listing
-from gacm_sm._sharing.expressions import as_numbers, compile_expression
+from gacm_sm._portable.expressions import as_numbers, compile_expression
 from gacm_sm._tables.ids import as_ids
 from gacm_sm._typing import Floats
 

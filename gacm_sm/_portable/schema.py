@@ -16,8 +16,8 @@ from gacm_sm._design.layout import Layout
 from gacm_sm._design.modifiers import _X, Crossed, Environment, Linear, TermSpace
 from gacm_sm._design.splines import SplineSpace
 from gacm_sm._design.terms import Terms
-from gacm_sm._sharing.columns import PlainTerms
-from gacm_sm._sharing.freezing import freeze_terms
+from gacm_sm._portable.columns import PlainTerms
+from gacm_sm._portable.freezing import freeze_terms
 from gacm_sm._typing import Floats, Ints
 
 FORMAT, VERSION = "gacm_sm model", 1
@@ -26,7 +26,7 @@ _SNP_TEXT = ("id", "chrom", "counted", "other")
 Entry = Mapping[str, Any]
 
 
-def write_design(layout: Layout, bases: list[CurveBasis], outcome: str) -> dict[str, Any]:
+def write_design(layout: Layout, bases: list[CurveBasis]) -> dict[str, Any]:
     """How the data's columns become the design's."""
 
     def terms(learned: Terms) -> dict[str, Any]:
@@ -43,7 +43,7 @@ def write_design(layout: Layout, bases: list[CurveBasis], outcome: str) -> dict[
         own = {"terms": terms(covariates)}
     return {
         "formula": layout.formula.text,
-        "outcome": outcome,
+        "outcome": layout.formula.outcome_name,
         "intercept": layout.formula.intercept,
         "columns": layout.needs,
         "covariates": own | {"kept": layout.kept.tolist()},

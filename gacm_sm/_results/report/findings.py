@@ -1,30 +1,25 @@
 """What the report says first, and its tables."""
 
-import re
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.genmod.families import links
 
-from gacm_sm._messages import counted
-from gacm_sm._sharing.table import Table
+from gacm_sm._messages import Doubt, counted
+from gacm_sm._results.bayes.summary import probably_varies_with
+from gacm_sm._results.formatting import format_figures, format_pvalue
+from gacm_sm._results.prediction import normal_quantile
+from gacm_sm._results.rendering import Grid
+from gacm_sm._results.summary import varies_with
 
-# The summary's notes that put a finding in doubt, which the report repeats at its top.
-_DOUBTS = re.compile(
-    r"Separation|Only |Selection stopped|Far more|Oracle|The chains|.*(did not converge|too small)"
-)
+# For each SNP, its modifiers with the p-value or the probability of varying.
+Varying = dict[str, dict[str, float]]
 
 
 def is_bayesian(results: Any) -> bool:
-    return hasattr(results, "_posterior")
-
-
-def outcome_name(results: Any) -> str:
-    """``rank_normal`` keeps the formula, and says only in a note that the outcome is another."""
-    estimates = results._estimates
-    return estimates.layout.formula.outcome_name
+    return results._posterior is not None
 
 
 def was_given(results: Any) -> bool:
@@ -34,19 +29,14 @@ def was_given(results: Any) -> bool:
     return results.selection._settings is None
 
 
-def varies_with(results: Any, alpha: float) -> dict[str, list[str]]:
-    """The modifiers of each selected SNP's effect, by the summary's rule."""
-    effects, modifiers = results.effects, results._estimates.layout.modifiers
-
-    def varies(snp: str, name: str) -> bool:
-        if is_bayesian(results):
-            return bool(effects.at[snp, f"prob_varying[{name}]"] > 0.5)
-        return bool(effects.at[snp, f"p_varying[{name}]"] < alpha / len(modifiers))
-
-    return {snp: [name for name in modifiers if varies(snp, name)] for snp in effects.index}
+def varying_effects(results: Any, alpha: float) -> Varying:
+    """By the summary's rule."""
+    rule = probably_varies_with if is_bayesian(results) else partial(varies_with, alpha=alpha)
+    modifiers = results._estimates.layout.modifiers
+    return {name: rule(snp, modifiers) for name, snp in results.effects.iterrows()}
 
 
-def headline(results: Any, varying: dict[str, list[str]]) -> str:
+def headline(results: Any, varying: Varying) -> str:
     """The result in two sentences."""
     selected, total = results.selected, results._estimates.n_snps
     sets = len(results.credible_sets()) if is_bayesian(results) else 0
@@ -78,19 +68,19 @@ def headline(results: Any, varying: dict[str, list[str]]) -> str:
     return f"{text} There is evidence that the effect varies for {', '.join(found[:4])}{more}."
 
 
-def doubts(results: Any, notes: list[str], checks: list[str]) -> list[str]:
+def doubts(results: Any, notes: list[str]) -> list[str]:
     """What to know before quoting a number."""
-    found = [note for note in notes if _DOUBTS.match(note)] + checks
+    found: list[str] = [note for note in notes if isinstance(note, Doubt)]
     if not results.converged:
         found.insert(0, "The fit did not converge. Do not rely on these numbers.")
     return list(dict.fromkeys(found))
 
 
-def effect_table(results: Any, varying: dict[str, list[str]], alpha: float) -> Table:
+def effect_table(results: Any, varying: Varying, alpha: float) -> Grid:
     """A row for each SNP; under a logit or log link the effect is also given as a ratio."""
     bayesian, link = is_bayesian(results), results.family.link
     ratio = {links.Logit: "odds ratio", links.Log: "ratio"}.get(type(link))
-    rows, z = [], stats.norm.isf(alpha / 2)
+    rows, z = [], normal_quantile(alpha)
     for name, snp in results.effects.iterrows():
         effect = snp["effect"]
         low, high = (
@@ -99,10 +89,8 @@ def effect_table(results: Any, varying: dict[str, list[str]], alpha: float) -> T
             else (effect - z * snp["se"], effect + z * snp["se"])
         )
         modifiers = [
-            f"{m} (probability {snp[f'prob_varying[{m}]']:.2f})"
-            if bayesian
-            else f"{m} (p {_p(snp[f'p_varying[{m}]'], '= ')})"
-            for m in varying[name]
+            f"{m} (probability {value:.2f})" if bayesian else f"{m} (p{format_pvalue(value, '=')})"
+            for m, value in varying[name].items()
         ]
         rows.append(
             [
@@ -110,9 +98,9 @@ def effect_table(results: Any, varying: dict[str, list[str]], alpha: float) -> T
                 _position(snp),
                 "-" if pd.isna(snp["counted"]) else str(snp["counted"]),
                 "-" if pd.isna(snp["frequency"]) else f"{snp['frequency']:.3f}",
-                f"{_figures(effect)} ({_figures(low)} to {_figures(high)})",
-                *([_figures(np.exp(effect))] if ratio else []),
-                f"{snp['pip']:.3f}" if bayesian else _p(snp["p_any_effect"]),
+                f"{format_figures(effect)} ({format_figures(low)} to {format_figures(high)})",
+                *([format_figures(np.exp(effect))] if ratio else []),
+                f"{snp['pip']:.3f}" if bayesian else format_pvalue(snp["p_any_effect"]),
                 "\n".join(modifiers) or "-",
             ]
         )
@@ -122,14 +110,14 @@ def effect_table(results: Any, varying: dict[str, list[str]], alpha: float) -> T
         *([ratio] if ratio else []),
         "inclusion probability" if bayesian else "p, any effect", "varies with",
     ]  # fmt: skip
-    return Table(rows, "lll" + "r" * (len(headers) - 4) + "l", headers)
+    return Grid(rows, "lll" + "r" * (len(headers) - 4) + "l", headers)
 
 
-def from_frame(frame: pd.DataFrame, title: str) -> Table:
+def from_frame(frame: pd.DataFrame, title: str) -> Grid:
     """Numbers to three figures, on the right."""
     rows = [[_cell(value) for value in row] for row in frame.itertuples(index=False)]
     aligns = "".join("r" if dtype.kind in "iuf" else "l" for dtype in frame.dtypes)
-    return Table(rows, aligns, [str(name) for name in frame.columns], title)
+    return Grid(rows, aligns, [str(name) for name in frame.columns], title)
 
 
 def percent(alpha: float) -> str:
@@ -145,14 +133,4 @@ def _position(snp: pd.Series) -> str:
 def _cell(value: Any) -> str:
     if pd.isna(value):
         return "-"
-    return _figures(value) if isinstance(value, float) else str(value)
-
-
-def _figures(value: float) -> str:
-    return f"{value:#.3g}".rstrip(".")
-
-
-def _p(value: float, equals: str = "") -> str:
-    return (
-        "< 1e-300" if value < 1e-300 else equals + format(value, ".3f" if value >= 0.001 else ".1e")
-    )
+    return format_figures(value) if isinstance(value, float) else str(value)

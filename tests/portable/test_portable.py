@@ -10,7 +10,7 @@ import statsmodels.api as sm
 from studies import make, model, quiet, write_bed
 
 import gacm_sm as gs
-from gacm_sm._sharing.schema import VERSION
+from gacm_sm._portable.schema import VERSION
 
 MODELS = Path(__file__).parent / "models"
 LINKS = sm.families.links

@@ -11,7 +11,7 @@ import patsy.builtins
 
 from gacm_sm._design import code
 from gacm_sm._design.terms import Terms
-from gacm_sm._sharing.expressions import ELEMENTWISE, compile_expression
+from gacm_sm._portable.expressions import ELEMENTWISE, compile_expression
 
 _FUNCTIONS = {id(function): name for name, function in ELEMENTWISE.items()} | {
     id(builtins.abs): "abs",

@@ -1,0 +1,1 @@
+"""The portable format: a model's terms as plain data, and the small language that runs them."""

@@ -1,0 +1,1 @@
+"""The HTML report: what it finds, its methods paragraph, and the page."""

@@ -1,1 +1,0 @@
-"""What leaves the process: whole files, the HTML report and the portable model."""
