@@ -1,7 +1,7 @@
 """The model: checks its arguments and hands the work down."""
 
 import numbers
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -200,7 +200,8 @@ class GACM(LikelihoodModel):
         Returns
         -------
         DataFrame
-            A row for each person used, with columns named as in ``params``.
+            A row for each person used. The splines are the first step's, so they go with the
+            ``params`` of ``fit(knots="first")`` only. Any fit's own design is ``res.model.exog``.
         """
         prepared = self._data()
         workspace, columns = prepared.workspace, prepared.locate(snps, "design")
@@ -499,6 +500,15 @@ class GACM(LikelihoodModel):
         prepared = self._data()
         with blas_threads(None, prepared.size):
             return compare(prepared, methods, settings, folds, reselect, n_jobs, progress)
+
+    def predict(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """The columns depend on the selection, so predict from the results."""
+        raise NotImplementedError(
+            "The model's columns depend on the SNPs and knots that a fit chooses. Use the results' "
+            "predict(), llf and params; their design is res.model.exog."
+        )
+
+    loglike = score = hessian = information = predict
 
     def _attach(self, prepared: Prepared) -> None:
         workspace, layout = prepared.workspace, prepared.layout

@@ -64,6 +64,12 @@ class Layout:
     def modifiers(self) -> list[str]:
         return [env.name for env in self.environments] + [term.name for term in self.linear]
 
+    @property
+    def terms(self) -> list[Terms]:
+        """Every set of patsy terms that reads the data's columns."""
+        own = [] if isinstance(self.covariates, Crossed) else [self.covariates]
+        return own + [e.values for e in self.environments] + [term.terms for term in self.linear]
+
     def columns(self, variables: Variables, n: int) -> Columns:
         return Columns(
             self.covariates(variables, n)[:, self.kept],

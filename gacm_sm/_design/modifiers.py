@@ -180,6 +180,12 @@ def _numeric_terms(name: str, expression: str, variables: Variables, scope: Scop
             f"The environment {name!r} is not one numeric column. Put a categorical modifier in "
             "linear=[...]; for a spline of your own use bs, cr or cc."
         )
+    if terms.whole:
+        raise ValueError(
+            f"The environment {expression} gives each row a value that depends on the other rows, "
+            "so its curves could not be drawn at other values. Use center() or standardize(), or "
+            "compute it as a column of the data."
+        )
     if not terms.names:
         raise ValueError(
             f"The environment {name!r} is constant in the rows used. Take it out of env."

@@ -45,7 +45,7 @@ def align_kinship(
 ) -> Any:
     """The matrix of the ``rows`` used, with a mean diagonal of one.
 
-    ``labels`` are the ways to name those rows that a DataFrame may use, in order of preference.
+    ``labels`` are the ways to name those rows that a DataFrame may use.
     """
     if isinstance(kinship, str):
         if kinship != "auto":
@@ -79,9 +79,15 @@ def _by_label(kinship: pd.DataFrame, labels: list[pd.Index]) -> Ints:
     numbered = isinstance(kinship.columns, pd.RangeIndex)
     if not held.is_unique or not (numbered or held.equals(as_ids(kinship.columns))):
         raise ValueError("kinship must name each person once, in the same order on both axes.")
-    for names in labels:
-        if ((places := held.get_indexer(as_ids(names))) >= 0).all():
-            return places
+    found = [held.get_indexer(as_ids(names)) for names in labels]
+    found = [places for places in found if (places >= 0).all()]
+    if found and all(np.array_equal(places, found[0]) for places in found):
+        return found[0]
+    if found:
+        raise ValueError(
+            "kinship's labels could be the genotypes' sample IDs or the data's index, and these "
+            "give different people. Put the sample IDs in a column of the data, and pass id=."
+        )
     absent = labels[0][held.get_indexer(as_ids(labels[0])) < 0]
     raise ValueError(
         f"kinship lacks {listing(absent)}; it has {listing(held, 3)}. Label it with the sample "

@@ -136,7 +136,15 @@ def build_sample(
         groups = group_numbers(labels["groups"].iloc[rows.kept], people)
     if kinship is not None:
         names = [snps.genotypes.samples[people], data.index[rows.kept]]
-        names = names if ids is None else [pd.Index(ids.iloc[rows.kept])]
+        if ids is not None:
+            names = [pd.Index(ids.iloc[rows.kept])]
+        elif not snps.labelled:
+            # An array's row numbers name nobody, so they can only stand in for labels.
+            numbered = isinstance(getattr(kinship, "index", None), pd.RangeIndex)
+            by_row = (
+                numbered and len(kinship) == len(data) and not names[1].isin(kinship.index).all()
+            )
+            names = names[:1] if by_row else names[1:]
         kinship = align_kinship(kinship, names, genotype_rows, len(snps.genotypes), rows.kept)
     sample = Sample(
         table=table,

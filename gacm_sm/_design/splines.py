@@ -50,7 +50,7 @@ def quantile_space(
         return SplineSpace(np.empty(0), low, high, 1)
     degree = min(degree, distinct - 1)
     n_knots = min(n_knots, distinct - degree - 1)
-    knots = np.unique(_quantiles(x, frequency, np.arange(1, n_knots + 1) / (n_knots + 1)))
+    knots = np.unique(quantiles(x, frequency, np.arange(1, n_knots + 1) / (n_knots + 1)))
     margin = 1e-9 * (high - low)
     knots = knots[(knots > low + margin) & (knots < high - margin)]
     return SplineSpace(knots[np.diff(knots, prepend=-np.inf) > margin], low, high, degree)
@@ -74,7 +74,7 @@ def bulk_range(x: Floats, frequency: Floats) -> tuple[float, float]:
     )
 
 
-def _quantiles(x: Floats, frequency: Floats, levels: Floats) -> Floats:
+def quantiles(x: Floats, frequency: Floats, levels: Floats) -> Floats:
     """What ``np.quantile`` gives when each row is repeated ``frequency`` times."""
     order = np.argsort(x)
     ends = np.cumsum(frequency[order])

@@ -15,8 +15,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 
+from gacm_sm._design.code import column_name, parse, values_in
 from gacm_sm._messages import counted
 from gacm_sm._typing import Floats
 
@@ -73,12 +75,16 @@ class Scope:
 
 @dataclass(frozen=True)
 class Terms:
-    """Turns variables into columns, the intercept left out."""
+    """Turns variables into columns, the intercept left out.
+
+    In the factors of ``whole`` a row's value depends on the other rows, as in ``x.rank()``.
+    """
 
     all_names: list[str]
     factors: dict[str, dict[str, Any]]
     codings: list[tuple[tuple[str, ...], list[dict[str, Any]]]]
     scope: Scope
+    whole: list[str]
 
     @classmethod
     def learn(
@@ -104,11 +110,21 @@ class Terms:
             (tuple(factor.code for factor in term.factors), [_plain(part) for part in parts])
             for term, parts in info.term_codings.items()
         ]
-        return cls(list(info.column_names), factors, codings, scope)
+        whole = [
+            factor.code
+            for factor, about in info.factor_infos.items()
+            if not _is_by_row(factor, about.state, variables)
+        ]
+        return cls(list(info.column_names), factors, codings, scope, whole)
 
     @property
     def names(self) -> list[str]:
         return self.all_names[1:]
+
+    @property
+    def numeric(self) -> list[str]:
+        """The factors that were numbers in the fit."""
+        return [code for code, about in self.factors.items() if about["type"] == "numerical"]
 
     def __call__(self, variables: Mapping[str, Any], n: int) -> Floats:
         if not self.factors:
@@ -154,6 +170,46 @@ class Terms:
             for term, parts in self.codings
         )
         return patsy.DesignInfo(self.all_names, infos, codings)
+
+
+def _is_by_row(factor: Any, state: Any, variables: Mapping[str, Any]) -> bool:
+    """Whether the most extreme rows get the same values on their own as among all."""
+    used = {name: variables[name] for name in values_in(factor.code) if name in variables}
+    if not used or column_name(parse(factor.code)) is not None:
+        return True
+
+    def evaluate(data: Mapping[str, Any]) -> np.ndarray:
+        with warnings.catch_warnings(action="ignore"), _explained([factor.code]):
+            values = factor.eval(state, data)
+        # C(...) gives its values in a box.
+        return np.asarray(values.data if hasattr(values, "contrast") else values)
+
+    together = evaluate(used)
+    for column in used.values():
+        first = pd.Series(np.asarray(column).reshape(len(column), -1)[:, 0])
+        ranks = first if first.dtype.kind in "iuf" else pd.factorize(first)[0]
+        for row in (np.argmin(ranks), np.argmax(ranks)):
+            pair = {name: _twice(values, row) for name, values in used.items()}
+            try:
+                alone, among = evaluate(pair)[0], together[row]
+            except (ValueError, IndexError):
+                return False
+            if together.dtype.kind != "f":
+                same = np.array_equal(alone, among)
+            else:
+                margin = 1e-9 * np.abs(together[np.isfinite(together)]).max(initial=0.0)
+                same = np.shape(alone) == np.shape(among) and np.allclose(
+                    alone, among, 1e-6, margin, equal_nan=True
+                )
+            if not same:
+                return False
+    return True
+
+
+def _twice(values: Any, row: Any) -> Any:
+    if isinstance(values, np.ndarray):
+        return values[[row, row]]
+    return values.iloc[[row, row]].reset_index(drop=True)
 
 
 def _plain(part: Any) -> dict[str, Any]:

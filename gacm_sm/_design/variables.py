@@ -1,6 +1,7 @@
 """The per-person variables of a formula: finding them, their missing values and their types."""
 
 import builtins
+import copy
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -77,7 +78,9 @@ def collect(
             elif name in scope and _is_per_person(scope[name], len(data)):
                 variables[name] = align(scope[name], data.index, name)
             elif name in scope:
-                others[name] = scope[name]
+                # Copied, so that a later change to the caller's list cannot change the model.
+                mutable = isinstance(scope[name], list | dict | set | np.ndarray | pd.Series)
+                others[name] = copy.copy(scope[name]) if mutable else scope[name]
             elif name == "np":
                 others[name] = np
             elif not (hasattr(patsy.builtins, name) or hasattr(builtins, name)):

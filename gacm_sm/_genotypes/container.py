@@ -30,7 +30,8 @@ class Genotypes:
     values : array_like, DataFrame or Dataset
         Two-dimensional and numeric, NaN for a missing call. A DataFrame lends its index as the
         sample IDs and its columns as the SNP names. Memory maps and xarray, zarr or Dask arrays
-        are read a block at a time; so are sgkit's datasets, with their labels.
+        are read a block at a time; so are sgkit's datasets, with their labels. Arrays above 32
+        MiB are not copied, so do not change them afterwards.
     samples : sequence, optional
         Sample IDs, kept as text. The default is the row number.
     variants : sequence or DataFrame, optional
@@ -76,7 +77,7 @@ class Genotypes:
             samples = values.index if samples is None else samples
             variants = values.columns if variants is None else variants
         if not is_chunked(values):
-            self._attach(ArraySource(_numeric(values)), samples, variants)
+            self._attach(ArraySource.of_users(_numeric(values)), samples, variants)
             return
         opened = open_chunked(values)
         samples = opened.people["iid"] if samples is None else samples

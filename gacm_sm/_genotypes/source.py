@@ -9,6 +9,7 @@ import numpy as np
 from gacm_sm._typing import Bools, Floats, Ints
 
 _BLOCK_DOUBLES = 2**22
+_COPIED_BYTES, _WATCHED_ROWS = 2**25, 64
 
 
 class Source(Protocol):
@@ -28,11 +29,30 @@ class ArraySource:
 
     values: np.ndarray
 
+    @classmethod
+    def of_users(cls, values: np.ndarray) -> "ArraySource":
+        """Safe from what the user does to the array later: a copy, or if it is large, watched."""
+        if values.nbytes <= _COPIED_BYTES:
+            return cls(np.array(values))
+        source = cls(values)
+        vars(source)["_watched"] = np.array(source._some_rows())
+        return source
+
     @property
     def shape(self) -> tuple[int, int]:
         return self.values.shape[0], self.values.shape[1]
 
+    def _some_rows(self) -> np.ndarray:
+        return self.values[:: max(1, len(self.values) // _WATCHED_ROWS)]
+
     def read(self, rows: Ints, columns: Ints) -> Floats:
+        if (watched := vars(self).get("_watched")) is not None and not np.array_equal(
+            watched[:, columns], self._some_rows()[:, columns], equal_nan=True
+        ):
+            raise ValueError(
+                "The array of SNPs was changed after the model or Genotypes was made from it, and "
+                "was too large to copy. Make them again, from a copy if you will change it further."
+            )
         if len(columns) and columns[0] >= 0 and (np.diff(columns) == 1).all():
             # Slices copy several times faster than a grid of indices.
             block = self.values[:, columns[0] : columns[-1] + 1]

@@ -34,6 +34,8 @@ def draw_residuals(residuals: Floats, against: dict[str, Floats], kind: str, ax:
     return figure
 
 
-def quantile_bins(x: Floats, count: int) -> np.ndarray:
+def quantile_bins(x: Floats, count: int, frequency: Floats | None = None) -> np.ndarray:
     """Bins of about equal size; ties stay together."""
-    return np.floor((stats.rankdata(x) - 0.5) / len(x) * count).astype(int)
+    which = np.unique(x, return_inverse=True)[1]
+    sizes = np.bincount(which, frequency)
+    return np.floor((np.cumsum(sizes) - sizes / 2) / sizes.sum() * count).astype(int)[which]

@@ -15,6 +15,9 @@ class PlainTerms:
     """Stands in for ``Terms``. In each product the first factor's columns change fastest."""
 
     def __init__(self, entry: Mapping[str, Any]) -> None:
+        # Its language works row by row, and it reports text in a numeric factor itself.
+        self.whole: list[str] = []
+        self.numeric: list[str] = []
         self.names = [str(name) for name in entry["names"]]
         self._products = [[_Factor(factor) for factor in part] for part in entry["products"]]
 

@@ -9,14 +9,6 @@ import pandas as pd
 
 from gacm_sm._design import code
 from gacm_sm._design.layout import Layout
-from gacm_sm._design.modifiers import Crossed
-from gacm_sm._design.terms import Terms
-
-
-def all_terms(layout: Layout) -> list[Terms]:
-    """Every set of patsy terms that reads the data's columns."""
-    own = [] if isinstance(layout.covariates, Crossed) else [layout.covariates]
-    return own + [e.values for e in layout.environments] + [term.terms for term in layout.linear]
 
 
 def personal_terms(layout: Layout, sample: Any) -> list[str]:
@@ -27,7 +19,7 @@ def personal_terms(layout: Layout, sample: Any) -> list[str]:
         for name, values in variables.items()
         if isinstance(values, pd.Series) and values.dtype.kind == "O"
     }
-    for terms in all_terms(layout):
+    for terms in layout.terms:
         for text, about in terms.factors.items():
             used = code.values_in(text)
             named = set(_texts(text, terms.scope.names))

@@ -97,6 +97,28 @@ class Results(Plots, LikelihoodModelResults):
         """The standard errors of ``params``."""
         return pd.Series(np.sqrt(np.diag(self._estimates.cov)), index=self.params.index)
 
+    def cov_params(self, r_matrix: Any = None, column: Any = None, **options: Any) -> Any:
+        """The covariance of ``params``, as in statsmodels.
+
+        Parameters
+        ----------
+        r_matrix : array_like, optional
+            Contrasts, for their covariance instead.
+        column : int, str or list, optional
+            Only these parameters, by name or position.
+        **options
+            statsmodels' ``scale``, ``cov_p`` and ``other``.
+
+        Returns
+        -------
+        DataFrame, or for contrasts an ndarray
+        """
+        if column is None or r_matrix is not None:
+            return super().cov_params(r_matrix, column, **options)
+        cov = super().cov_params(**options)
+        by_name = np.asarray(column).dtype.kind in "OU"
+        return (cov.loc if by_name else cov.iloc)[column, column]
+
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Normal confidence intervals of the parameters.
 

@@ -10,7 +10,7 @@ from gacm_sm._design.layout import Layout
 from gacm_sm._messages import listing, warn
 from gacm_sm._portable import schema
 from gacm_sm._portable.families import describe_family
-from gacm_sm._portable.privacy import all_terms, personal_snps, personal_terms
+from gacm_sm._portable.privacy import personal_snps, personal_terms
 from gacm_sm._results.bayes.posterior import Posterior
 from gacm_sm._results.estimates import Estimates
 from gacm_sm._results.fitted import Fitted
@@ -90,7 +90,7 @@ def _refuse_changed(estimates: Estimates, fitted: Fitted, design: dict[str, Any]
 
 
 def _warn_unchecked(layout: Layout) -> None:
-    factors = [factor for terms in all_terms(layout) for factor in terms.factors.items()]
+    factors = [factor for terms in layout.terms for factor in terms.factors.items()]
     if unchecked := [text for text, about in factors if about["type"] == "categorical"]:
         warn(
             f"After remove_data() it cannot be checked that no category of {listing(unchecked)} "

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gacm_sm._design.people import SnpInput, match_people, resolve_snps
-from gacm_sm._design.sample import Sample, per_row_values, total_offset
+from gacm_sm._design.code import values_in
+from gacm_sm._design.people import SnpInput
+from gacm_sm._design.sample import per_row_values, total_offset
 from gacm_sm._design.variables import (
     Variables,
     as_table,
@@ -20,10 +21,8 @@ from gacm_sm._design.variants import match_variants
 from gacm_sm._messages import counted, listing, warn
 from gacm_sm._results.estimates import Estimates, warn_of_extrapolation
 from gacm_sm._results.fitted import Fitted
+from gacm_sm._results.new_genotypes import genotypes_of_sample, genotypes_of_table
 from gacm_sm._typing import Floats, Ints
-
-# Rows are taken for the fitted people's if strangers would match so well less often than this.
-_COINCIDENCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -60,7 +59,7 @@ def new_rows(
 
     values = np.empty((0, np.count_nonzero(known)))
     if estimates.selected:
-        source, rows = _find_genotypes(estimates, fitted, table, snps)
+        source, rows = genotypes_of_table(estimates, fitted, table, snps)
         if lost := np.count_nonzero(known & (rows < 0)):
             warn(f"Found no genotypes for {counted(lost, 'row')}, whose prediction is NaN.")
         known &= rows >= 0
@@ -69,6 +68,7 @@ def new_rows(
     if not len(complete):
         return NewRows(table.index, complete, np.empty((0, len(estimates.params))), np.empty(0))
     variables = _like_the_fit(estimates, take_rows(variables, complete))
+    _refuse_whole_columns(estimates, fitted, variables)
     columns = layout.columns(variables, len(complete))
     warn_of_extrapolation(layout.environments, columns.x)
     design = layout.design(columns, estimates.bases, values)
@@ -85,15 +85,7 @@ def _fitted_people(
     if any(given is not None for given in per_row.values()):
         raise ValueError("offset and exposure go with data. Pass data too.")
     if snps is not None and estimates.selected:
-        source = resolve_snps(snps, pd.DataFrame())
-        by_position = source.index is None and (sample.ids is None or not source.labelled)
-        if by_position and len(source.genotypes) == len(sample.rows):
-            rows = np.arange(len(sample.rows))
-        else:
-            ids = sample.ids if source.labelled else None
-            rows = match_people(source, sample.index, ids, allow_repeats=True)[sample.rows]
-        if (rows < 0).any():
-            raise ValueError(f"snps lacks the fitted rows {listing(sample.labels[rows < 0])}.")
+        source, rows = genotypes_of_sample(sample, snps)
         values = _read(estimates, source, rows)
     design = estimates.layout.design(fitted.prepared.workspace.columns, estimates.bases, values)
     return NewRows(sample.labels, np.arange(len(design)), design, sample.offset)
@@ -144,54 +136,24 @@ def _like_the_fit(estimates: Estimates, variables: Variables) -> Variables:
             variables[name] = values.astype(object).astype(dtype)
         elif isinstance(values.dtype, pd.CategoricalDtype):
             variables[name] = values.astype(object).infer_objects()
-    refuse_numbers_as_text(estimates.layout.formula.env, variables)
+    numeric = [piece for terms in estimates.layout.terms for piece in terms.numeric]
+    refuse_numbers_as_text(numeric, variables)
     return variables
 
 
-def _find_genotypes(
-    estimates: Estimates, fitted: Fitted | None, table: pd.DataFrame, snps: Any
-) -> tuple[SnpInput, Ints]:
-    id_column = estimates.sources.get("id")
-    ids = column_of(table, id_column) if id_column and id_column in table.columns else None
-    if snps is None and estimates.variants["id"].isin(table.columns).any():
-        snps = list(
-            table.columns[table.columns.isin([*estimates.variants["id"], *estimates.selected])]
-        )
-    if snps is not None:
-        source = resolve_snps(snps, table)
-        if id_column is not None and ids is None and source.labelled and source.index is None:
-            raise ValueError(f"The model joins on IDs, so the data need the column {id_column!r}.")
-        return source, match_people(source, table.index, ids if source.labelled else None, True)
-    if fitted is not None:
-        sample = fitted.prepared.sample
-        source = resolve_snps(sample.genotypes, table)
-        if ids is not None:
-            return source, match_people(source, table.index, ids, allow_repeats=True)
-        if (rows := _same_people(sample, table)) is not None:
-            return source, sample.genotype_rows[rows]
-    raise ValueError(
-        f"The data lack the selected SNP {listing(estimates.selected, 20)}. Pass these people's "
-        "genotypes as snps=."
-    )
-
-
-def _same_people(sample: Sample, table: pd.DataFrame) -> Ints | None:
-    """The rows' places in the model's data. Labels alone prove nothing: any table has a row 0."""
-    if table.index.equals(sample.index):
-        rows = np.arange(len(table))
-    elif sample.index.is_unique and table.index.isin(sample.index).all():
-        rows = sample.index.get_indexer(table.index)
-    else:
-        return None
-    log_chance = 0.0
-    for name, values in sample.table.items():
-        if isinstance(values, pd.Series) and name in table.columns:
-            both = pd.concat([values.astype(object), column_of(table, name).astype(object)])
-            codes = pd.factorize(both, use_na_sentinel=False)[0]
-            old, new = codes[: len(values)], codes[len(values) :]
-            if (old[rows] == new).all():
-                log_chance += np.log(np.bincount(old)[old[np.unique(rows)]] / len(old)).sum()
-    return rows if log_chance <= np.log(_COINCIDENCE) else None
+def _refuse_whole_columns(
+    estimates: Estimates, fitted: Fitted | None, variables: Variables
+) -> None:
+    """A term like ``x - x.mean()`` is right only on the very rows of the fit."""
+    for piece in (piece for terms in estimates.layout.terms for piece in terms.whole):
+        before = {} if fitted is None else fitted.prepared.sample.variables
+        used = [name for name in values_in(piece) if name in variables]
+        if not all(np.array_equal(variables[name], before.get(name, ())) for name in used):
+            raise ValueError(
+                f"The term {piece} gives each row a value that depends on the other rows, so it "
+                "would mean something else in these data. Use center() or standardize(), or "
+                "compute it as a column of the data, and fit again."
+            )
 
 
 def _read(estimates: Estimates, source: SnpInput, rows: Ints) -> Floats:

@@ -9,6 +9,7 @@ from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 from statsmodels.stats.proportion import proportion_confint
 
+from gacm_sm._design.splines import quantiles
 from gacm_sm._fitting.response import inverse_link
 from gacm_sm._plots.residuals import quantile_bins
 from gacm_sm._results.estimates import Estimates
@@ -88,7 +89,9 @@ def observed_by_genotype(
         {"x": x, "y": response.y, "w": response.weights, "n": response.frequency}
     )[called]
     rows, z = [], normal_quantile(alpha)
-    for (level, _), cell in people.groupby([nearest[called], quantile_bins(x, bins)[called]]):
+    stretch = quantile_bins(x, bins, response.frequency)
+    for (level, _), cell in people.groupby([nearest[called], stretch[called]]):
+        centre = quantiles(cell.x.to_numpy(), cell.n.to_numpy(), np.array([0.5]))[0]
         mean, total = np.average(cell.y, weights=cell.w), cell.w.sum()
         if isinstance(estimates.family, families.Binomial):
             lower, upper = proportion_confint(mean * total, total, alpha, "wilson")
@@ -96,9 +99,7 @@ def observed_by_genotype(
             spread = np.average((cell.y - mean) ** 2, weights=cell.w) / max(cell.n.sum() - 1, 1)
             margin = z * np.sqrt(spread) if cell.n.sum() > 1 else np.nan
             lower, upper = mean - margin, mean + margin
-        rows.append(
-            (list(levels)[level], cell.x.median(), mean, min(lower, mean), max(upper, mean))
-        )
+        rows.append((list(levels)[level], centre, mean, min(lower, mean), max(upper, mean)))
     table = pd.DataFrame(rows, columns=["genotype", "x", "mean", "lower", "upper"])
     return table.assign(genotype=pd.Categorical(table.genotype, list(levels)))
 

@@ -1,7 +1,7 @@
 """The results of the two-step fit."""
 
 import copy
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -79,6 +79,12 @@ class GACMResults(Results):
     def aic(self) -> float:
         """Akaike's criterion on the effective degrees of freedom; it ignores the selection."""
         return -2 * self.llf + 2 * (self.df_model + 1)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, likewise: statsmodels' ``bic_llf``."""
+        parameters = self.df_model + 1
+        return -2 * self.llf + parameters * np.log(self.df_resid + parameters)
 
     @property
     def heritability(self) -> float:
@@ -310,6 +316,10 @@ class GACMResults(Results):
     def wald_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
         """Test linear combinations of the parameters jointly, as in statsmodels."""
         return self._on_arrays.wald_test(r_matrix, *args, **kwargs)
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not offered: write the contrasts for :meth:`t_test`."""
+        raise NotImplementedError("Write each pair for t_test, as in 'C(g)[T.b] = C(g)[T.c]'.")
 
     @property
     def _on_arrays(self) -> LikelihoodModelResults:

@@ -1,5 +1,6 @@
 """Cross-validation, as results and comparisons offer it."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -50,7 +51,9 @@ def cv_error(
         progress,
     )  # fmt: skip
     warn_of_failed_folds(failed)
-    return prediction_error(response, eta, loss)
+    # The negative binomial's deviance is that at the learned alpha.
+    family = solution.noise.variance.response.family
+    return prediction_error(replace(response, family=family), eta, loss)
 
 
 def chosen_by(procedure: Procedure, response: Response) -> Ints:

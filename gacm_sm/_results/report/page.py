@@ -13,7 +13,7 @@ import pandas as pd
 
 from gacm_sm._messages import Doubt, counted, warn
 from gacm_sm._plots.images import DPI, as_png
-from gacm_sm._portable.privacy import all_terms, personal_terms
+from gacm_sm._portable.privacy import personal_terms
 from gacm_sm._results.rendering import Grid
 from gacm_sm._results.report import findings
 from gacm_sm._results.report.findings import from_frame, is_bayesian
@@ -170,7 +170,7 @@ def _without_people(results: Any, summary: Any) -> tuple[list[Any], list[str]]:
     fitted, layout = results._fitted, results._estimates.layout
     if fitted is None or not (terms := personal_terms(layout, fitted.prepared.sample)):
         return summary._grids, summary._notes
-    columns = [name for learned in all_terms(layout) for name in learned.names]
+    columns = [name for learned in layout.terms for name in learned.names]
     private = [repr(name) for name in columns if any(term in name for term in terms)]
     notes = [note for note in summary._notes if not any(name in note for name in private)]
     notes.append("The covariates are not listed, since one of their terms is about one person.")
