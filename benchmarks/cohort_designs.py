@@ -12,6 +12,7 @@ from scipy.special import expit
 import gacm_sm as gs
 
 PEOPLE, SIBS, FST = 1000, 4, 0.05
+CROWDED = "two populations, binary, 400 people"
 CAUSES = [
     "none",
     "SD rising 4.5-fold",
@@ -20,7 +21,9 @@ CAUSES = [
     "3% cases",
     "sibships, kinship",
     "sibships, groups",
+    "sibships, kinship, binary",
     "two populations",
+    CROWDED,
     "SNP follows environment",
 ]
 ACTIVE = ["snp0", "snp1"]
@@ -49,7 +52,7 @@ def cohort(cause: str, p: int, seed: int, needed: bool = True, z: float = 0.0) -
 
     ``z`` is the strength of two real effects, one constant and one U-shaped.
     """
-    rng, n = np.random.default_rng(seed), PEOPLE
+    rng, n = np.random.default_rng(seed), 400 if cause == CROWDED else PEOPLE
     x1, x2 = rng.random((2, n))
     frequency = rng.uniform(0.05, 0.5, p)
     frequency[:2] = 0.4
@@ -74,14 +77,15 @@ def cohort(cause: str, p: int, seed: int, needed: bool = True, z: float = 0.0) -
         )
         kinship = sparse.block_diag([(np.eye(SIBS) + 1) / 2] * (n // SIBS))
         study.guards = {"kinship": kinship} if "kinship" in cause else {"groups": family}
-    elif cause == "two populations":
+    elif cause.startswith("two populations"):
         second = np.arange(n) >= n // 2
         shapes = np.array([frequency, 1 - frequency]) * (1 - FST) / FST
         study.counts = np.vstack([_counts(rng.beta(*shapes), n // 2, rng) for _ in range(2)])
         x1 = (x1 + 0.4 * second) / 1.4
         noise += second * (1 + x1) * needed
-        extra = gs.Genotypes(study.counts[:, :5000]).pca(2).reset_index(drop=True)
-        study.covariates, study.guards = " + PC1 + PC2", {"adjust": True}
+        extra = gs.Genotypes(study.counts[:, :5000]).pca(10 if cause == CROWDED else 2)
+        extra = extra.reset_index(drop=True)
+        study.covariates, study.guards = "".join(f" + {pc}" for pc in extra), {"adjust": True}
     elif cause == "SNP follows environment":
         linked = counts[:, 2:7].sum(axis=1)
         x1 = stats.rankdata(linked / linked.std() + 0.5 * rng.standard_normal(n)) / n
@@ -89,8 +93,13 @@ def cohort(cause: str, p: int, seed: int, needed: bool = True, z: float = 0.0) -
     size = z / (GENOTYPE_SD * np.sqrt(n))
     bowl = ((2 * x1 - 1) ** 2 - 1 / 3) / np.sqrt(4 / 45)
     eta = 0.5 * np.sin(2 * np.pi * x1) + x2 - 0.5
-    eta += size * ((study.counts[:, 0] - 0.8) + 1.2 * bowl * (study.counts[:, 1] - 0.8))
+    effects = size * ((study.counts[:, 0] - 0.8) + 1.2 * bowl * (study.counts[:, 1] - 0.8))
+    eta += effects
     y = eta + noise
+    if "binary" in cause:
+        # A threshold loses information, so the real effects are made stronger.
+        y += 0.5 * effects
+        study.family, y = "binomial", y > np.median(y)
     if cause == "overdispersed counts":
         study.family = "Poisson"
         y = rng.poisson(np.exp(eta) * (rng.gamma(1.0, 1.0, n) if needed else 1.0))

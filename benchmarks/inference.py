@@ -1,5 +1,7 @@
 """Whether bands and tests keep their level: in large samples, on other curves, after selection."""
 
+import re
+
 import numpy as np
 from designs import FAMILIES, GENOTYPE_SD, model_of
 from measures import GRID, band_scores, covers
@@ -41,7 +43,7 @@ def level(family: str, seed: int) -> dict[str, float]:
     constant, linear = tests.loc[study.truth.snps[:2]], tests.loc[study.truth.snps[2:]]
     return {
         "p_varying": (constant.p_varying < 0.05).mean(),
-        "p_varies": (constant.p_varies < 0.05).mean(),
+        "p_interaction": (constant.p_interaction < 0.05).mean(),
         "p_nonlinear": (linear.p_nonlinear < 0.05).mean(),
     }
 
@@ -71,8 +73,27 @@ def after_selection(way: str, seed: int) -> dict[str, float]:
     return scores
 
 
+def small_sample(n: int, seed: int) -> dict[str, float]:
+    """A strong constant effect and a weak one, beside two SNPs that vary."""
+    effects = [{"constant": 1.5}, {"constant": 0.4}, MILD[0], MILD[3]]
+    study = gs.datasets.simulate(n, 4, effects, family=FAMILIES["binomial"], seed=seed)
+    res = model_of(study, "binomial").fit(selected=study.truth.snps)
+    summary, scores = " ".join(str(res.summary()).split()), {}
+    for snp, effect in zip(study.truth.snps, effects[:2], strict=False):
+        found, truth = res.effects.loc[snp], effect["constant"]
+        noted = re.search(rf"'{snp}' (\d+)%", summary)
+        corrected = found.effect * (1 - int(noted[1]) / 100 if noted else 1)
+        scores |= {
+            f"{truth} estimate / truth": found.effect / truth,
+            f"{truth} coverage": abs(found.effect - truth) < 1.96 * found.se,
+            f"{truth} named in the summary": bool(noted),
+            f"{truth} coverage with its share taken off": abs(corrected - truth) < 1.96 * found.se,
+        }
+    return scores
+
+
 def main() -> None:
-    options = arguments(__doc__, ["coverage", "tests", "selection"])
+    options = arguments(__doc__, ["coverage", "tests", "small", "selection"])
     jobs = options.jobs
     if "coverage" in options.parts:
         datasets, rows = options.datasets or 100, []
@@ -100,6 +121,14 @@ def main() -> None:
             runs = replicate(level, (family,), datasets, jobs)
             rows.append({"family": family} | {name: with_error(runs[name]) for name in runs})
         show(f"True hypotheses rejected at 5%, n = 2,000, {datasets} data sets", rows)
+    if "small" in options.parts:
+        datasets, rows = options.datasets or 400, []
+        for n in (300, 1000, 5000):
+            means = replicate(small_sample, (n,), datasets, jobs).mean()
+            for truth in ("1.5", "0.4"):
+                cells = {k[4:]: f"{mean:.2f}" for k, mean in means.items() if k.startswith(truth)}
+                rows.append({"n": n, "log odds ratio": truth} | cells)
+        show(f"Average effects on a binary outcome, {datasets} data sets", rows)
     if "selection" in options.parts:
         datasets, rows = options.datasets or 100, []
         for way in ("conditional", "split", "reselect"):

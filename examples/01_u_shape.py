@@ -15,7 +15,7 @@ import gacm_sm as gs
 
 effects = [{"sleep": lambda hours: 0.25 * ((hours - 7) ** 2 - 4 / 3)}]
 env = {"sleep": stats.uniform(5, 4)}
-study = gs.datasets.simulate(1500, 500, effects, env=env, family=Gaussian(), seed=1)
+study = gs.datasets.simulate(1500, 500, effects, env=env, family=Gaussian(), seed=2)
 snps, (snp,) = study.snps, study.truth.snps
 
 # %%

@@ -15,9 +15,10 @@ import gacm_sm as gs
 study = gs.datasets.load_obesity()
 
 # %%
-# Filter on allele frequency and Hardy-Weinberg equilibrium. The paper also drops SNPs that are
-# little correlated with the outcome. That would lose any SNP whose effect changes sign.
-snps = study.snps.qc(maf=0.05, hwe=1e-4)
+# Filter on Hardy-Weinberg equilibrium and on allele frequency, strictly, since a curve needs
+# carriers all along it. The paper also drops SNPs that are little correlated with the outcome. That
+# would lose any SNP whose effect changes sign.
+snps = study.snps.qc(maf=0.1, hwe=1e-4)
 print(snps, snps.dropped.reason.value_counts(), sep="\n")
 
 # %%

@@ -21,7 +21,7 @@ model = gs.GACM.from_formula(
     snps=study.snps,
 )
 res = model.fit()
-print(res.effects[["effect", "se", "p_effect", "p_varies"]].round(4))
+print(res.effects[["effect", "se", "p_main", "p_interaction"]].map("{:.2g}".format))
 
 # %%
 # Many exposures go with obesity, but few of those links change with an environment.
@@ -35,6 +35,6 @@ res.plot_curves(["snoring", "male"], "age", method="asymptotic")
 plt.show()
 
 # %%
-# Unlike genotypes, exposures depend on the environments, and some are absent in the young. The
-# diagnostics say where not to trust a curve.
+# Unlike genotypes, exposures depend on the environments: arthritis and diabetes come with age. The
+# diagnostics list such pairs, for which an interaction may only reflect that dependence.
 print(res.diagnostics())

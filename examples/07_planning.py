@@ -25,14 +25,14 @@ def one_study(n, seed):
     model = gs.GACM.from_formula("y ~ gacm(snps, env=[activity])", study.data, snps=study.snps)
     res, (snp,) = model.fit(), study.truth.snps
     found = snp in res.selected
-    varies = found and res.effects.p_varies[snp] < 0.05
+    varies = found and res.effects.p_interaction[snp] < 0.05
     return {"people": n, "selected": found, "selected and shown to vary": varies}
 
 
 # %%
-# Ten studies of each size give only a rough idea of the power. Use hundreds for a grant, and the
+# Fifteen studies of each size give only a rough idea of the power. Use hundreds for a grant, and the
 # number of SNPs that you will really test.
-runs = pd.DataFrame(one_study(n, seed) for n in (400, 800, 1600, 3200) for seed in range(10))
+runs = pd.DataFrame(one_study(n, seed) for n in (500, 1000, 2000) for seed in range(15))
 power = runs.groupby("people").mean()
 print(power)
 

@@ -38,7 +38,7 @@ table = pd.DataFrame(
         "frequency": effects.frequency.round(2),
         "GLM odds ratio": odds_ratios(glm.params[res.selected], glm.bse[res.selected]),
         "average odds ratio": odds_ratios(effects.effect, effects.se),
-        "p, varies": effects.p_varies.map("{:.1g}".format),
+        "p, varies": effects.p_interaction.map("{:.1g}".format),
         "with": (shapes.env + " (" + shapes["shape"] + ")").groupby("snp").agg(", ".join),
     },
     index=effects.index,
@@ -51,7 +51,7 @@ print(table.to_string())
 #
 # The GLM gives one SNP an odds ratio near 1, and would be read as "no effect". That SNP protects at
 # low blood pressure and harms at high, so no single number describes it.
-snp = effects.p_effect.idxmax()
+snp = effects.p_main.idxmax()
 ax = res.plot_curves(snp, "dbp", method="asymptotic").axes[0]
 ax.axhline(glm.params[snp], color="#D55E00", label="GLM")
 ax.legend(frameon=False)

@@ -15,7 +15,7 @@ from gacm_sm._design.sample import RowOptions
 from gacm_sm._design.variables import as_table
 from gacm_sm._fitting.procedure import Estimator
 from gacm_sm._fitting.selection import Settings
-from gacm_sm._messages import check_count
+from gacm_sm._messages import check_count, counted
 from gacm_sm._results.bayes.fitting import fit_posterior
 from gacm_sm._results.bayes.results import BayesResults
 from gacm_sm._results.comparison import Comparison, compare
@@ -509,6 +509,13 @@ class GACM(LikelihoodModel):
         )
 
     loglike = score = hessian = information = predict
+
+    def __repr__(self) -> str:
+        if self._prepared is None:
+            return "<GACM: data removed>"
+        rows, snps = len(self._prepared.sample.rows), len(self._prepared.names)
+        size = f"{counted(rows, 'row')}, {counted(snps, 'SNP')}"
+        return f"<GACM: {self.formula or self.endog_names}; {type(self.family).__name__}, {size}>"
 
     def _attach(self, prepared: Prepared) -> None:
         workspace, layout = prepared.workspace, prepared.layout

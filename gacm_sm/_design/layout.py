@@ -195,8 +195,9 @@ def _environment_notes(env: Environment, x: Floats) -> list[str]:
         notes.append(doubt(message))
     distinct = len(np.unique(x))
     if env.space is None and distinct <= 3:
+        coding = "" if env.values.numeric else f", coded as {env.values.names[0]}"
         notes.append(
-            f"{env.name!r} has only {distinct} distinct values and enters as a linear term."
+            f"{env.name!r} has only {distinct} distinct values and enters as a linear term{coding}."
             + (" For an effect at each level, use linear=[C(...)]." if distinct == 3 else "")
         )
     return notes

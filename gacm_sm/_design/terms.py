@@ -241,6 +241,9 @@ def _explained(codes: list[str]) -> Iterator[None]:
             yield
     except patsy.PatsyError as error:
         culprit = getattr(error.origin, "code", None) or ", ".join(codes)
-        raise ValueError(f"Cannot evaluate {culprit}: {error.message}") from error
+        hint = ""
+        if "name 's' is not defined" in error.message:
+            hint = ". There is no s(): write env=[x], or cr(x, df=4) for a smooth covariate."
+        raise ValueError(f"Cannot evaluate {culprit}: {error.message}{hint}") from error
     except (ValueError, TypeError, ArithmeticError) as error:
         raise ValueError(f"Cannot evaluate {', '.join(codes)}: {error}") from error

@@ -14,38 +14,39 @@ from gacm_sm._fitting.two_step import Plan
 from gacm_sm._typing import Floats
 
 # With this many observations for each coefficient, the weak prior is left as it is.
-_PLENTY = 50.0
+PLENTY = 50.0
 _WIDEN = 1.3
 
 
 def adapt_prior(plan: Plan, response: Response, fit: GLMFit) -> Floats:
     """The share of the weak prior's SD that each curve keeps: a row per SNP, a column per
-    environment. ``fit`` is the first step under the weak prior."""
+    modifier. ``fit`` is the first step under the weak prior."""
     design = plan.first
-    shape = (design.snp.max() + 1, len(plan.candidates))
-    least = _observations(response) / len(design.snp) / _PLENTY
-    if least >= 1 or not all(shape):
-        return np.ones(shape)
-    curved = (design.snp >= 0) & (design.modifier >= 0) & (design.modifier < shape[1])
-    curve = np.ravel_multi_index((design.snp[curved], design.modifier[curved]), shape)
-    widths = np.ones(shape)
+    widths = np.ones((design.snp.max() + 1, design.modifier.max() + 1))
+    least = observations(response) / len(design.snp) / PLENTY
+    # The curves learn their width from each other, and so do the nuisance terms.
+    kinds = [list(range(len(plan.candidates))), [] if plan.nuisance is None else [plan.nuisance]]
+    if least >= 1 or not len(widths) or not any(kinds):
+        return widths
+    own = (design.snp >= 0) & (design.modifier >= 0)
+    cell = np.ravel_multi_index((design.snp[own], design.modifier[own]), widths.shape)
     for _ in range(50):
         # MacKay's update: a variance is the sum of squares over the degrees of freedom it took.
-        squares = np.bincount(curve, (design.precision * fit.coef**2)[curved])
-        edf = np.bincount(curve, fit.edf[curved])
-        shared = squares.sum() / edf.sum()
-        # One strong curve among many flat ones must not be held to their common width.
-        own = np.maximum((squares + shared) / (edf + 1), shared)
-        previous, widths = widths, np.clip(np.sqrt(own), least / _WIDEN, 1.0).reshape(shape)
+        squares = np.bincount(cell, (design.precision * fit.coef**2)[own]).reshape(widths.shape)
+        edf, previous = np.bincount(cell, fit.edf[own]).reshape(widths.shape), widths.copy()
+        for kind in filter(None, kinds):
+            shared = squares[:, kind].sum() / edf[:, kind].sum()
+            # One strong curve among many flat ones must not be held to their common width.
+            variances = np.maximum((squares + shared) / (edf + 1), shared)[:, kind]
+            widths[:, kind] = np.clip(np.sqrt(variances), least / _WIDEN, 1.0)
         if np.allclose(widths, previous, rtol=5e-3, atol=0):
             break
-        fit = fit_with_prior(response, design.values, design.narrowed(widths).precision, fit.coef)[
-            0
-        ]
+        precision = design.narrowed(widths).precision
+        fit = fit_with_prior(response, design.values, precision, fit.coef)[0]
     return np.minimum(_WIDEN * widths, 1.0)
 
 
-def _observations(response: Response) -> float:
+def observations(response: Response) -> float:
     """The sample size, less where a row says little: a rare outcome, or mostly zero counts."""
     null = fit_intercept(response)
     dispersion = response.pearson(null.eta) / response.n if response.has_dispersion else 1.0

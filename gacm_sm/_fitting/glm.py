@@ -8,7 +8,7 @@ from scipy import linalg
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
-from gacm_sm._fitting.response import Response
+from gacm_sm._fitting.response import Response, predictor_limits
 from gacm_sm._runtime.threads import sum_over_rows
 from gacm_sm._typing import Bools, Floats
 
@@ -147,3 +147,17 @@ def find_undetermined(response: Response, design: Floats, fit: GLMFit) -> Bools:
     """
     wide = fit_glm(response, design, fit.ridge / WIDE**2, fit.coef, tol=1e-12)
     return np.diag(wide.inverse) * fit.ridge > WIDE / 4
+
+
+def first_order_bias(
+    response: Response, design: Floats, fit: GLMFit, leverage: Floats, dispersion: float
+) -> Floats:
+    """Each coefficient's expected error, from the link's curvature and from the prior.
+
+    The first part is that of Cordeiro and McCullagh (1991).
+    """
+    link = response.family.link
+    eta = np.clip(fit.eta + response.offset, *predictor_limits(response.family))
+    with np.errstate(all="ignore"):
+        bend = np.nan_to_num(link.inverse_deriv2(eta) / link.inverse_deriv(eta), posinf=0, neginf=0)
+    return fit.inverse @ (design.T @ (-0.5 * dispersion * leverage * bend) - fit.ridge * fit.coef)

@@ -27,11 +27,13 @@ class Block:
     printed_df: int
 
 
-def base_columns(covariates: Floats, blocks: list[Block]) -> tuple[Floats, Floats]:
+def base_columns(
+    covariates: Floats, blocks: list[Block], width: float = COVARIATE_WIDTH
+) -> tuple[Floats, Floats]:
     """The intercept, covariates and main effects, with the relative widths of their priors."""
     base = np.hstack([np.ones((len(covariates), 1)), covariates, *(b.values for b in blocks)])
     widths = np.ones(base.shape[1])
-    widths[0], widths[1 : 1 + covariates.shape[1]] = np.inf, COVARIATE_WIDTH
+    widths[0], widths[1 : 1 + covariates.shape[1]] = np.inf, width
     return base, widths
 
 
@@ -50,6 +52,7 @@ class Problem:
     response: Response
     base: Floats
     base_widths: Floats
+    n_covariates: int
     operator: TensorOperator
     blocks: list[Block]
     candidates: Bools

@@ -26,6 +26,8 @@ from gacm_sm._typing import Bools, Floats, Ints
 
 # Selection is repeated at most this often, with the noise learned anew around the SNPs found.
 _ROUNDS = 3
+# Relatives who inflate a SNP's test by less than this hardly change what is selected.
+_HARMLESS = 1.05
 
 
 @dataclass(frozen=True)
@@ -215,6 +217,10 @@ class Procedure:
             learned = self.estimator.selection_noise(
                 self.workspace, response, self.snps.raw(chosen)
             )
+            slight = learned.related is not None and learned.related.inflation < _HARMLESS
+            if slight and not response.is_least_squares:
+                # A working outcome finds far fewer strong effects than the true likelihood.
+                learned = replace(learned, related=None)
             if noise is not None and learned.close_to(noise):
                 break
             noise, previous = learned, chosen

@@ -98,13 +98,15 @@ class Decorrelated:
     """``response`` is to be fitted on columns that went through ``mix``.
 
     ``shared`` is the fraction of the unexplained variance that related rows share, and ``genetic``
-    the part of that fraction that goes with kinship.
+    the part of that fraction that goes with kinship. A SNP's test that ignored all this would be
+    too large by about the factor ``inflation``.
     """
 
     response: Response
     mix: Mixer
     shared: float
     genetic: float
+    inflation: float
     converged: bool
 
 
@@ -155,7 +157,8 @@ def decorrelate(
         dispersed=None if free else False,
     )
     shared = best.ratio / (1 + best.ratio)
-    return Decorrelated(working, mix, shared, shared * (1 - parts[0]), converged)
+    inflation = 1 + shared * best.relatives
+    return Decorrelated(working, mix, shared, shared * (1 - parts[0]), inflation, converged)
 
 
 class _Likelihood:
@@ -176,6 +179,12 @@ class _Likelihood:
         self.shares = 1 - 1 / (1 + self.ratio * self._values)
         self._best = self._factor(self.ratio)
         self.dispersion = self._best[-1, -1] ** 2 / self._df if free else 1.0
+
+    @property
+    def relatives(self) -> float:
+        """A row's squared kinships with all other rows, summed, on average."""
+        own = self.axes**2 @ self._values
+        return float((self._values @ self._values - own @ own) / self._values.sum())
 
     def coef(self) -> Floats:
         return linalg.solve_triangular(self._best[:-1, :-1].T, self._best[-1, :-1])

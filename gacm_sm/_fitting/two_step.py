@@ -13,7 +13,7 @@ import numpy as np
 
 from gacm_sm._design.operator import Mixer, tensor_columns
 from gacm_sm._fitting.glm import WIDE, GLMFit, fit_glm
-from gacm_sm._fitting.problem import Block, base_columns
+from gacm_sm._fitting.problem import COVARIATE_WIDTH, Block, base_columns
 from gacm_sm._fitting.response import Response
 from gacm_sm._typing import Bools, Floats, Ints
 
@@ -45,16 +45,22 @@ class Design:
         return replace(self, columns=mix(self.values)) if mix else self
 
     def narrowed(self, widths: Floats) -> "Design":
-        """With the prior SD of SNP l's curve in environment k multiplied by ``widths[l, k]``."""
-        curved = (self.snp >= 0) & (self.modifier >= 0) & (self.modifier < widths.shape[1])
+        """With the prior SD of SNP l's columns of modifier k multiplied by ``widths[l, k]``."""
+        curved = (self.snp >= 0) & (self.modifier >= 0)
         precision = self.precision.copy()
         precision[curved] /= widths[self.snp[curved], self.modifier[curved]] ** 2
         return replace(self, precision=precision)
 
 
-def dense_design(covariates: Floats, blocks: list[Block], snps: Floats, prior_sd: float) -> Design:
+def dense_design(
+    covariates: Floats,
+    blocks: list[Block],
+    snps: Floats,
+    prior_sd: float,
+    width: float = COVARIATE_WIDTH,
+) -> Design:
     """The whole model of a few standardized SNPs, in the order of the reported parameters."""
-    base, widths = base_columns(covariates, blocks)
+    base, widths = base_columns(covariates, blocks, width)
     basis = np.hstack([base[:, :1], *(block.values for block in blocks)])
     scales = np.concatenate([[1.0], *(block.scales for block in blocks)])
     owner = np.repeat(np.arange(-1, len(blocks)), [1, *(len(block.scales) for block in blocks)])
@@ -106,12 +112,14 @@ class Plan:
     """All the columns of both steps: ``candidates`` has a list for each environment.
 
     ``rule`` is "bic" or "paper". Without ``prior``, one is kept only where the data need it.
+    ``nuisance`` is a modifier whose products with the SNPs are many, and only adjusted for.
     """
 
     first: Design
     candidates: list[list[Candidate]]
     rule: str
     prior: bool
+    nuisance: int | None = None
 
     def narrowed(self, widths: Floats) -> "Plan":
         """As ``Design.narrowed``, in both steps."""

@@ -13,7 +13,15 @@ from gacm_sm._design.basis import CurveBasis, whiten
 from gacm_sm._design.layout import Columns, Layout
 from gacm_sm._design.operator import TensorOperator
 from gacm_sm._fitting.glm import effect_unit, fit_intercept
-from gacm_sm._fitting.problem import PRIOR_SCALE, Block, Problem, base_columns, scaled_basis
+from gacm_sm._fitting.main_prior import covariate_width
+from gacm_sm._fitting.problem import (
+    COVARIATE_WIDTH,
+    PRIOR_SCALE,
+    Block,
+    Problem,
+    base_columns,
+    scaled_basis,
+)
 from gacm_sm._fitting.relatedness import Relatedness
 from gacm_sm._fitting.response import Response
 from gacm_sm._fitting.two_step import Design, Plan, TwoStep, candidate, dense_design
@@ -62,6 +70,12 @@ class Workspace:
     def unit(self) -> float:
         return effect_unit(self.response, fit_intercept(self.response))
 
+    @cached_property
+    def covariate_width(self) -> float:
+        """That of selection. Estimates have it only for an adjusted model's products."""
+        blocks = self.blocks(self.bases(self.selection_knots))
+        return covariate_width(self.response, self.covariates, blocks)
+
     def base(self) -> Floats:
         """The intercept, covariates and main effects."""
         return base_columns(self.covariates, self.blocks(self.bases(self.selection_knots)))[0]
@@ -71,12 +85,13 @@ class Workspace:
 
     def problem(self, snps: StandardizedGenotypes, screening: Screening, forced: Ints) -> Problem:
         blocks = self.blocks(self.bases(self.selection_knots))
-        base, widths = base_columns(self.covariates, blocks)
+        base, widths = base_columns(self.covariates, blocks, self.covariate_width)
         blocks = blocks[: len(blocks) - self.layout.adjusted]
         operator = TensorOperator(snps, scaled_basis(len(base), blocks))
         candidates = screening.candidates
         candidates[screening.twin[forced]] = False
-        return Problem(self.response, base, widths, operator, blocks, candidates, forced)
+        count = self.covariates.shape[1]
+        return Problem(self.response, base, widths, count, operator, blocks, candidates, forced)
 
     def moments(self, snps: Floats) -> tuple[Floats, Floats]:
         """The mean and SD of each of some SNPs, given as rows."""
@@ -98,8 +113,13 @@ class Workspace:
             [candidate(k, blocks[k], option[k], snps, self.share, prior_sd) for option in offered]
             for k in range(len(self.columns.x))
         ]
-        first = dense_design(self.covariates, blocks, snps, prior_sd)
-        return Plan(first, candidates, knots, prior_scale is not None)
+        if not self.layout.adjusted:
+            first = dense_design(self.covariates, blocks, snps, prior_sd)
+            return Plan(first, candidates, knots, prior_scale is not None)
+        first = dense_design(self.covariates, blocks, snps, prior_sd, self.covariate_width)
+        crowded = self.covariate_width < COVARIATE_WIDTH
+        nuisance = len(blocks) - 1 if crowded else None
+        return Plan(first, candidates, knots, prior_scale is not None, nuisance)
 
     def assemble(
         self, snps: Floats, plan: Plan, steps: TwoStep

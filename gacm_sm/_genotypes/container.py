@@ -222,6 +222,8 @@ class Genotypes:
 
     def __getitem__(self, key: Any) -> "Genotypes":
         people, snps = key if isinstance(key, tuple) else (key, slice(None))
+        if isinstance(key, str) and key not in self.samples and key in self.variants.index:
+            raise KeyError(f"The first index chooses people. For a SNP, write snps[:, {key!r}].")
         rows = _positions(people, self.samples, "sample")
         columns = _positions(snps, self.variants.index, "SNP")
         part = type(self).__new__(type(self))

@@ -118,6 +118,7 @@ class _Account:
         self.entries += [
             (kind, names[j], reason + (details or {}).get(j, ""), values[j]) for j in lost
         ]
-        self.notes.append(f"Quality control left out {counted(len(lost), noun)} with {reason}.")
+        what = f"left out {counted(len(lost), noun)}" if lost else f"found no {noun}"
+        self.notes.append(f"Quality control {what} with {reason}.")
         if not self._kept[kind].any():
             raise ValueError(f"No {noun} is left. {' '.join(self.notes)} Relax the thresholds.")

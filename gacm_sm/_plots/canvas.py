@@ -1,5 +1,6 @@
 """Figures and axes, and the look that all plots share."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#666666"
 COLOURS = (BLUE, ORANGE, GREEN, RED, "#CC79A7", "#56B4E9")
+_LINE = 22
 
 
 def canvas(
@@ -39,3 +41,11 @@ def canvas(
 def plain(text: object) -> str:
     """A user's name as it stands: matplotlib would read dollar signs as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def folded(name: object) -> str:
+    """``plain``, with a long name on up to three lines; an indel's can have hundreds of letters."""
+    text = str(name)
+    if len(text) > 3 * _LINE:
+        text = f"{text[: 3 * _LINE - 9]}...{text[-6:]}"
+    return plain("\n".join(textwrap.wrap(text, _LINE)))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gacm_sm._plots.canvas import BLUE, COLOURS, GREY, canvas, plain
+from gacm_sm._plots.canvas import BLUE, COLOURS, GREY, canvas, folded, plain
 from gacm_sm._typing import Floats
 
 _RUG_TICKS = 400
@@ -23,8 +23,10 @@ def draw_curves(
             panel.plot(band.x, band.estimate, color=BLUE)
             if rug is not None:
                 _draw_rug(panel, rug[(rug >= band.x.min()) & (rug <= band.x.max())])
+        if ax is None:
+            _favour_the_bulk(panels[0], row, rugs)
         snp = row[0].snp.iloc[0]
-        panels[0].set_ylabel(f"{'main effect' if pd.isna(snp) else plain(snp)}\n{unit}")
+        panels[0].set_ylabel(f"{'main effect' if pd.isna(snp) else folded(snp)}\n{unit}")
     for band, panel in zip(bands[-1], axes[-1], strict=True):
         panel.set_xlabel(plain(band.env.iloc[0]))
     figure.align_ylabels()
@@ -39,7 +41,7 @@ def draw_by_genotype(
     for (env, table), panel in zip(tables.items(), axes[0], strict=True):
         levels = table.groupby("genotype", observed=False)
         for (label, part), colour, line in zip(levels, COLOURS, ("-", "--", "-."), strict=False):
-            style = {"color": colour, "linestyle": line, "label": plain(label)}
+            style = {"color": colour, "linestyle": line, "label": folded(label)}
             if observed:
                 limits = [part["mean"] - part.lower, part.upper - part["mean"]]
                 panel.errorbar(part.x, part["mean"], limits, marker="o", markersize=4, **style)
@@ -49,7 +51,7 @@ def draw_by_genotype(
         panel.set_xlabel(plain(env))
     axes[0, 0].set_ylabel(f"{'observed' if observed else 'predicted'} mean of {plain(outcome)}")
     axes[0, -1].legend(
-        title=plain(snp),
+        title=folded(snp),
         frameon=False,
         fontsize="small",
         title_fontsize="small",
@@ -57,6 +59,18 @@ def draw_by_genotype(
         bbox_to_anchor=(1, 1),
     )
     return figure
+
+
+def _favour_the_bulk(panel: Any, bands: list[pd.DataFrame], rugs: list[Floats | None]) -> None:
+    """Let bands that flare where almost nobody is run off the panel, or they flatten the curves."""
+    shown = [np.zeros(1)]
+    for band, rug in zip(bands, rugs, strict=True):
+        inside = band.x.between(*np.quantile(band.x if rug is None else rug, [0.02, 0.98]))
+        shown += [band.estimate, band.lower[inside], band.upper[inside]]
+    values = np.concatenate(shown)
+    span, (low, high) = np.ptp(values), panel.get_ylim()
+    if 0 < 1.5 * span < high - low:
+        panel.set_ylim(max(low, values.min() - 0.1 * span), min(high, values.max() + 0.1 * span))
 
 
 def _draw_rug(panel: Any, values: Floats) -> None:

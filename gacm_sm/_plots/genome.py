@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gacm_sm._plots.canvas import plain
+from gacm_sm._plots.canvas import folded, plain
 from gacm_sm._typing import Bools, Floats
 
 _MOST_NAMED = 30
@@ -21,12 +21,18 @@ def genome_axis(panel: Any, snps: pd.DataFrame) -> tuple[Floats, Bools]:
     if not _is_mapped(snps):
         x = np.arange(len(snps), dtype=np.float64)
         if names_each(snps):
-            panel.set_xticks(x, [*map(plain, snps.index)], rotation=45, ha="right")
+            panel.set_xticks(x, [*map(folded, snps.index)], rotation=45, ha="right")
         else:
             panel.set_xlabel("SNP, in the order given")
         return x, np.zeros(len(x), dtype=bool)
-    codes, names = pd.factorize(snps["chrom"].fillna("?").astype(str))
     x = snps["pos"].to_numpy(dtype=np.float64) / 1e6
+    # Position 0 means unknown. Such SNPs stand apart, or they would look like a locus.
+    unplaced = x <= 0
+    codes, names = pd.factorize(snps["chrom"].fillna("?").astype(str).mask(unplaced, "?"))
+    if unplaced.any():
+        order = np.argsort(names == "?", kind="stable")
+        codes, names = np.argsort(order)[codes], names[order]
+        x[unplaced] = np.linspace(0, 0.02 * np.ptp(x[~unplaced]), unplaced.sum())
     if len(names) == 1:
         panel.set_xlabel(f"position on chromosome {plain(names[0])} (Mb)")
     else:
@@ -40,4 +46,5 @@ def genome_axis(panel: Any, snps: pd.DataFrame) -> tuple[Floats, Bools]:
 
 
 def _is_mapped(snps: pd.DataFrame) -> bool:
-    return bool(snps["pos"].notna().all()) and snps["pos"].nunique() > 1
+    positions = snps["pos"]
+    return bool(positions.notna().all()) and positions[positions > 0].nunique() > 1

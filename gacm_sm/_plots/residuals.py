@@ -9,15 +9,24 @@ from scipy import stats
 from gacm_sm._plots.canvas import BLUE, GREY, RED, canvas, plain
 from gacm_sm._typing import Floats
 
+_ACROSS = 3
+
 
 def draw_residuals(residuals: Floats, against: dict[str, Floats], kind: str, ax: Any) -> Any:
     """A normal quantile plot, then the residuals against each variable, with binned mean and SD."""
-    figure, (panels,) = canvas(ax, 1, 1 + len(against), (2.7, 2.6), sharey=True)
+    count = 1 + len(against)
+    rows = 1 if ax is not None else -(-count // _ACROSS)
+    figure, axes = canvas(ax, rows, -(-count // rows), (2.9, 2.6), sharey=True)
+    panels = axes.ravel()[:count]
+    for spare in axes.ravel()[count:]:
+        spare.remove()
     dots = {"s": 6, "color": BLUE, "linewidths": 0, "rasterized": len(residuals) > 5000}
     expected = stats.norm.ppf((np.arange(len(residuals)) + 0.5) / len(residuals))
     panels[0].scatter(expected, np.sort(residuals), **dots)
     panels[0].axline((0, 0), slope=1, color=GREY, linewidth=0.8)
-    panels[0].set(xlabel="normal quantile", ylabel=f"{kind} residual")
+    panels[0].set_xlabel("normal quantile")
+    for panel in axes[:, 0]:
+        panel.set_ylabel(f"{kind} residual")
     for panel, (name, x) in zip(panels[1:], against.items(), strict=True):
         panel.scatter(x, residuals, alpha=float(np.clip(300 / len(x), 0.08, 0.5)), **dots)
         panel.axhline(0, color=GREY, linewidth=0.7, linestyle=":")

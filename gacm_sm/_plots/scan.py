@@ -8,8 +8,8 @@ from scipy import stats
 
 from gacm_sm._inference.scan import inflation
 from gacm_sm._messages import check_choice
-from gacm_sm._plots.canvas import BLUE, COLOURS, GREY, RED, canvas, plain
-from gacm_sm._plots.genome import genome_axis
+from gacm_sm._plots.canvas import BLUE, COLOURS, GREY, RED, canvas, folded
+from gacm_sm._plots.genome import genome_axis, names_each
 from gacm_sm._typing import Floats
 
 _COLUMNS = ("p_joint", "p_main", "p_interaction", "p_nonlinear")
@@ -34,6 +34,7 @@ def plot_manhattan(
     -------
     Figure
     """
+    _check_scan(scan)
     heights = _heights(scan, column)
     figure, ((panel,),) = canvas(ax, size=(8.0, 2.8))
     x, odd = genome_axis(panel, scan)
@@ -42,10 +43,11 @@ def plot_manhattan(
     line = -np.log10(0.05 / np.count_nonzero(~np.isnan(heights)) if level is None else level)
     panel.axhline(line, color=RED, linewidth=0.8, linestyle="--")
     named: list[int] = []
+    most = 0 if names_each(scan) else _LABELLED
     for j in np.argsort(-heights)[: np.count_nonzero(heights > line)]:
-        if len(named) < _LABELLED and all(abs(x[j] - x[k]) > 0.1 * np.ptp(x) for k in named):
+        if len(named) < most and all(abs(x[j] - x[k]) > 0.1 * np.ptp(x) for k in named):
             named.append(j)
-            label = plain(scan.index[j])
+            label = folded(scan.index[j])
             panel.annotate(label, (x[j], heights[j]), (4, 0), textcoords="offset points", size=8)
     panel.set_ylabel(f"$-\\log_{{10}}$ {column}")
     panel.set_ylim(bottom=0)
@@ -69,6 +71,7 @@ def plot_qq(scan: pd.DataFrame, column: Any = _COLUMNS, *, ax: Any = None) -> An
     -------
     Figure
     """
+    _check_scan(scan)
     names = [column] if isinstance(column, str) else list(column)
     if column is _COLUMNS:
         names = [name for name in names if scan[name].notna().any()] or names
@@ -87,6 +90,11 @@ def plot_qq(scan: pd.DataFrame, column: Any = _COLUMNS, *, ax: Any = None) -> An
     panel.set(xlabel="expected $-\\log_{10}$ p", ylabel="observed $-\\log_{10}$ p")
     panel.legend(frameon=False, fontsize="small", loc="upper left")
     return figure
+
+
+def _check_scan(scan: Any) -> None:
+    if not isinstance(scan, pd.DataFrame):
+        raise TypeError(f"Pass the table of model.scan(), not a {type(scan).__name__}.")
 
 
 def _heights(scan: pd.DataFrame, column: str) -> Floats:

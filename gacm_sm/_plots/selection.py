@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gacm_sm._fitting.choices import CRITERIA
-from gacm_sm._plots.canvas import BLUE, COLOURS, GREEN, ORANGE, RED, canvas, plain
+from gacm_sm._plots.canvas import BLUE, COLOURS, GREEN, ORANGE, RED, canvas, folded
 
 _STAGES = {"group": ("group lasso", BLUE), "adaptive": ("adaptive", ORANGE)}
 
@@ -21,7 +21,7 @@ def draw_selection(
         left.plot(norms.index, others, color="0.8", linewidth=0.8)[0].set_label("not selected")
     shown = norms.loc[:, norms.columns.isin(selected)]
     for place, snp in enumerate(shown.iloc[-1].sort_values(ascending=False).index):
-        label = plain(snp) if place < len(COLOURS) else None
+        label = folded(snp) if place < len(COLOURS) else None
         left.plot(norms.index, shown[snp], color=COLOURS[place % len(COLOURS)], label=label)
     left.set(xscale="log", xlabel="penalty of the group lasso", ylabel="size of the SNP's effect")
     left.set_xticks(ticks := np.geomspace(norms.index.min(), norms.index.max(), 4))

@@ -266,6 +266,26 @@ class Results(Plots, LikelihoodModelResults):
         else:
             write_whole(fname, content)
 
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """Open what :meth:`save` wrote. It is a pickle, so open only files that you trust.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+
+        Returns
+        -------
+        GACMResults or BayesResults
+        """
+        try:
+            return super().load(fname)
+        except (pickle.UnpicklingError, EOFError) as error:
+            raise ValueError(
+                f"{getattr(fname, 'name', fname)} is not a whole file from save(). For a portable "
+                "model from export() or gacm fit, use gacm_sm.load_model()."
+            ) from error
+
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write a portable model: JSON that :func:`load_model` and ``gacm predict`` read.
 

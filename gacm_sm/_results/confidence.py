@@ -142,5 +142,5 @@ def shape_table(estimates: Estimates, bands: pd.DataFrame | None) -> pd.DataFram
                 shape = simplest_shape(layout.environments[k].from_shown(x), lower, upper, least)
             whole = tests.any_effect[j], tests.varies[j]
             rows.append((snp, name, tests.varying[j, k], nonlinear, shape, *whole))
-    columns = ["snp", "env", "p_varying", "p_nonlinear", "shape", "p_any_effect", "p_varies"]
+    columns = ["snp", "env", "p_varying", "p_nonlinear", "shape", "p_joint", "p_interaction"]
     return pd.DataFrame(rows, columns=columns).set_index(["snp", "env"])

@@ -54,10 +54,9 @@ class Diagnostics:
     warnings: list[str]
 
     def __repr__(self) -> str:
-        figures = (
-            f"Diagnostics: {self.events_per_parameter:.1f} events per parameter, inflation "
-            f"{self.inflation:.2f}"
-        )
+        figures = f"Diagnostics: {self.events_per_parameter:.1f} events per parameter"
+        if not np.isnan(self.inflation):
+            figures += f", inflation {self.inflation:.2f}"
         return "\n- ".join([figures, *(self.warnings or ["Nothing to report."])])
 
 
@@ -100,8 +99,8 @@ def _run_checks(
         )
     if len(heavy := influential[influential["shift"] > _INFLUENTIAL]):
         found.append(
-            f"Influential people: without one of {counted(len(heavy), 'row')}, the effect of "
-            f"{listing(heavy.snp.unique())} moves by over {_INFLUENTIAL:g} standard errors."
+            f"Influential people: {counted(len(heavy), 'row')} can singly move the effect of "
+            f"{listing(heavy.snp.unique())} by over {_INFLUENTIAL:g} standard errors."
         )
     if len(linked := association[association.p < _ASSOCIATED]):
         pairs = [f"{snp} with {env}" for snp, env in linked.index]

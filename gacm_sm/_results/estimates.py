@@ -58,6 +58,15 @@ class Estimates:
         q, main = len(self.layout.kept), self.block(None)
         return np.append(np.arange(q + 1), main[len(main) - len(self.averages[q:]) :])
 
+    @property
+    def slopes(self) -> Ints:
+        """The parameters of each SNP times the user's linear modifiers."""
+        own = self.layout.linear[:-1] if self.layout.adjusted else self.layout.linear
+        start = 1 + sum(len(basis.scales) for basis in self.bases)
+        count = sum(len(term.kept) for term in own)
+        blocks = [self.block(snp)[start : start + count] for snp in self.selected]
+        return np.array(blocks, dtype=np.intp).ravel()
+
     def block(self, snp: str | None) -> np.ndarray:
         """The parameters of one SNP, or with None of the intercept and main effects."""
         q = len(self.layout.kept)

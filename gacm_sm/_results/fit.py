@@ -13,6 +13,7 @@ from gacm_sm._results.estimation import estimate
 from gacm_sm._results.fitted import Fitted
 from gacm_sm._results.prepared import Prepared
 from gacm_sm._results.selection import Selection, run_selection
+from gacm_sm._results.troubles import crowding_notes
 
 
 def fit(
@@ -53,5 +54,7 @@ def fit(
         choice, more = run_selection(prepared, procedure, response, progress)
         chosen = choice.snps
         selection = Selection(prepared, chosen, forced, settings, estimator, choice.outcome)
+    if prepared.layout.adjusted or selected is None:
+        more += crowding_notes(prepared, "" if prepared.layout.adjusted else " during selection")
     estimates, fitted = estimate(prepared, chosen, estimator, notes + more, used, truth)
     return estimates, selection, fitted

@@ -2,13 +2,15 @@
 
 from typing import Any
 
-from gacm_sm._messages import check_count
+from gacm_sm._messages import check_count, warn
 from gacm_sm._plots.curves import draw_by_genotype, draw_curves
 from gacm_sm._plots.residuals import draw_residuals
 from gacm_sm._results import pictures
 from gacm_sm._results.bands import as_list
 from gacm_sm._results.estimates import Estimates
 from gacm_sm._results.fitted import Fitted
+
+MOST_PLOTTED = 12
 
 
 class Plots:
@@ -26,8 +28,8 @@ class Plots:
         Parameters
         ----------
         snp : str, None or list
-            By default every selected SNP, or the main effects if there is none. None stands for
-            the main effects.
+            By default the selected SNPs, up to 12, or the main effects if there is none. None
+            stands for the main effects.
         env : str or list of str, optional
             By default every environment.
         total : bool
@@ -43,7 +45,12 @@ class Plots:
         """
         estimates = self._estimates
         everything = isinstance(snp, str) and snp == "all" and snp not in estimates.selected
-        snps = as_list((estimates.selected or None) if everything else snp)
+        snps = as_list((estimates.selected[:MOST_PLOTTED] or None) if everything else snp)
+        if everything and len(estimates.selected) > MOST_PLOTTED:
+            warn(
+                f"Plotted the first {MOST_PLOTTED} of {len(estimates.selected)} SNPs. Name others, "
+                f"as in plot_curves(res.selected[{MOST_PLOTTED}:])."
+            )
         envs = self._environments(env)
         band = self._band_defaults() | band
         if band.get("joint") and total and None in snps and len(snps) > 1:

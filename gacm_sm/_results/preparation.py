@@ -54,16 +54,26 @@ def prepare(
                 "correlation within all groups. Consider C(group) as a covariate instead."
             )
             notes.append(doubt(message))
-        if isinstance(sample.kinship, str) and (count := sample.genotypes.shape[1]) < _FEW_MARKERS:
+        if isinstance(sample.kinship, str) and (few := _too_few(sample.genotypes.variants)):
             message = (
-                f"kinship='auto' rests on {counted(count, 'SNP')}: the random effect will absorb "
-                "their own effects. Pass a kinship matrix from genome-wide SNPs."
+                f"kinship='auto' rests on {few}: the random effect will absorb the SNPs' own "
+                "effects. Pass a kinship matrix from genome-wide SNPs."
             )
             notes.append(doubt(message))
         prepared = Prepared(sample, layout, family, sources, [*read, *sample.notes, *notes])
         prepared.notes.extend(prepared.genotype_notes())
         prepared.workspace.bases(prepared.workspace.first_knots)
     return prepared
+
+
+def _too_few(variants: pd.DataFrame) -> str | None:
+    """Why these SNPs cannot stand for the genome, if they cannot."""
+    if len(variants) < _FEW_MARKERS:
+        return counted(len(variants), "SNP")
+    chromosomes = variants["chrom"]
+    # Files without a map put every SNP on chromosome 0.
+    alone = chromosomes.notna().all() and chromosomes.nunique() == 1 and chromosomes.iloc[0] != "0"
+    return f"chromosome {chromosomes.iloc[0]} alone" if alone else None
 
 
 def _own_copy(family: Any) -> Any:

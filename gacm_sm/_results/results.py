@@ -35,8 +35,9 @@ class GACMResults(Results):
     selection : Selection
         The path, the dropped SNPs, proxies in LD and selection frequencies.
     params : Series
-        Coefficients on the user's scale: ``rs1`` is a SNP's constant, ``rs1:s(sleep)[2]`` one of
-        its spline coefficients, ``s(sleep)[2]`` one of the main effect's.
+        Coefficients on the user's scale: ``rs1`` is a SNP's average effect where the linear
+        modifiers are 0, ``rs1:s(sleep)[2]`` one of its spline coefficients, ``s(sleep)[2]`` one of
+        the main effect's.
     scale : float
         The dispersion: 1 for the binomial, Poisson and negative binomial, else Pearson's estimate
         in the first step.
@@ -60,8 +61,8 @@ class GACMResults(Results):
         """The summary's table of SNPs, as numbers.
 
         Beside each SNP's position, alleles, ``frequency``, ``mean`` and number of ``missing``
-        calls: its average ``effect``, with ``se`` and ``p_effect``; ``p_any_effect`` and
-        ``p_varies`` as in :meth:`test_shapes`; and ``p_varying[name]`` for each modifier.
+        calls: its average ``effect``, with ``se`` and ``p_main``; ``p_joint`` and
+        ``p_interaction`` as in :meth:`test_shapes`; and ``p_varying[name]`` for each modifier.
         """
         return effects_table(self._estimates)
 
@@ -90,8 +91,8 @@ class GACMResults(Results):
     def heritability(self) -> float:
         """The share of the unexplained variance that goes with ``kinship``; NaN without one.
 
-        With ``selected=[]`` it is the usual SNP heritability. For a family other than the Gaussian
-        it refers to the working outcome.
+        What the selected SNPs explain is not in it; with ``selected=[]`` it is the usual SNP
+        heritability. For a family other than the Gaussian it refers to the working outcome.
         """
         return self._estimates.statistics["heritability"]
 
@@ -226,7 +227,7 @@ class GACMResults(Results):
                 not rejected at p < 0.001, or "other". Like ``p_nonlinear``, it refers to the
                 environment as the formula has it: for ``np.log(dbp)``, linear means linear in the
                 logarithm.
-            ``p_any_effect``, ``p_varies``
+            ``p_joint``, ``p_interaction``
                 The SNP's tests over all modifiers: against no effect, and against a constant one.
         """
         names, bands = [env.name for env in self._estimates.layout.environments], None
@@ -320,6 +321,10 @@ class GACMResults(Results):
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not offered: write the contrasts for :meth:`t_test`."""
         raise NotImplementedError("Write each pair for t_test, as in 'C(g)[T.b] = C(g)[T.c]'.")
+
+    def wald_test_terms(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not offered: :meth:`test_shapes` tests each SNP's terms."""
+        raise NotImplementedError("Use test_shapes() for the SNPs, and wald_test for a covariate.")
 
     @property
     def _on_arrays(self) -> LikelihoodModelResults:

@@ -11,8 +11,10 @@ from gacm_sm._results.formatting import format_figures, format_number, format_pv
 from gacm_sm._results.prediction import normal_quantile
 from gacm_sm._results.rendering import GACMSummary, Grid
 from gacm_sm._results.selection import Selection
+from gacm_sm._typing import Ints
 
 SNP_COLUMNS = ["chrom", "pos", "counted", "other", "frequency", "mean", "missing"]
+SLOPES_TITLE = "Change in a SNP's Effect with Each Linear Modifier"
 
 
 def effects_table(estimates: Estimates) -> pd.DataFrame:
@@ -22,10 +24,10 @@ def effects_table(estimates: Estimates) -> pd.DataFrame:
     )
     effect, se = contrasts @ estimates.params, estimates.standard_errors(contrasts)
     table = estimates.variants[SNP_COLUMNS]
-    table = table.assign(effect=effect, se=se, p_effect=2 * stats.norm.sf(np.abs(effect / se)))
+    table = table.assign(effect=effect, se=se, p_main=2 * stats.norm.sf(np.abs(effect / se)))
     tests = estimates.tests
     assert tests is not None
-    table = table.assign(p_any_effect=tests.any_effect, p_varies=tests.varies)
+    table = table.assign(p_joint=tests.any_effect, p_interaction=tests.varies)
     for name, pvalues in zip(estimates.layout.modifiers, tests.varying.T, strict=True):
         table[f"p_varying[{name}]"] = pvalues
     return table
@@ -40,12 +42,16 @@ def varies_with(snp: pd.Series, modifiers: list[str], alpha: float) -> dict[str,
 
 def summarize(estimates: Estimates, selection: Selection, alpha: float) -> GACMSummary:
     """The fit, the SNPs, the covariates and the notes."""
-    covariates = _covariate_grid(estimates, alpha)
+    shown, slopes = estimates.covariates, estimates.slopes
+    if estimates.layout.adjusted:
+        # These are the covariates' many products with the modifiers.
+        shown = np.delete(shown, 1 + np.arange(len(estimates.layout.kept)))
     grids = [
         _overview(estimates, selection),
         _snp_grid(estimates, alpha),
         *_test_grids(estimates),
-        covariates,
+        *([_coefficient_grid(estimates, slopes, alpha, SLOPES_TITLE)] if len(slopes) else []),
+        _coefficient_grid(estimates, shown, alpha, "Covariates"),
     ]
     return GACMSummary(grids, _notes(estimates, selection, alpha))
 
@@ -90,7 +96,7 @@ def _snp_grid(estimates: Estimates, alpha: float) -> Grid:
                 f"{snp[level]:.3f}",
                 format_number(snp["effect"]),
                 format_number(snp["se"]),
-                format_pvalue(snp["p_effect"]),
+                format_pvalue(snp["p_main"]),
                 ", ".join(varies) or "-",
             ]
         )
@@ -115,11 +121,8 @@ def _test_grids(estimates: Estimates) -> list[Grid]:
     return [Grid(rows, "l" + "r" * (len(headers) - 1), headers, title)]
 
 
-def _covariate_grid(estimates: Estimates, alpha: float) -> Grid:
-    names, z, rows, shown = estimates.names, normal_quantile(alpha), [], estimates.covariates
-    if estimates.layout.adjusted:
-        # These are the covariates' many products with the modifiers.
-        shown = np.delete(shown, 1 + np.arange(len(estimates.layout.kept)))
+def _coefficient_grid(estimates: Estimates, shown: Ints, alpha: float, title: str) -> Grid:
+    names, z, rows = estimates.names, normal_quantile(alpha), []
     for j in shown:
         coef, se = estimates.params[j], np.sqrt(estimates.cov[j, j])
         pvalue = format_pvalue(2 * stats.norm.sf(abs(coef / se)))
@@ -128,7 +131,7 @@ def _covariate_grid(estimates: Estimates, alpha: float) -> Grid:
             [names[j], format_number(coef), format_number(se), f"{coef / se:.2f}", pvalue, *limits]
         )
     headers = ["", "coef", "std err", "z", "P>|z|", *limit_headers(alpha)]
-    return Grid(rows, "lrrrrrr", headers, "Covariates")
+    return Grid(rows, "lrrrrrr", headers, title)
 
 
 def _notes(estimates: Estimates, selection: Selection, alpha: float) -> list[str]:
@@ -146,11 +149,9 @@ def _notes(estimates: Estimates, selection: Selection, alpha: float) -> list[str
             "avg effect: the change in the linear predictor for one more counted allele (or unit), "
             "averaged over the sample."
         )
-        if layout.modifiers:
-            notes[-1] += (
-                f" varies with: Wald p < {alpha:g}/{len(layout.modifiers)}, among "
-                f"{', '.join(layout.modifiers)}."
-            )
+        if count := len(layout.modifiers):
+            among = f"/{count}, among {', '.join(layout.modifiers)}" if count > 1 else ""
+            notes[-1] += f" varies with: Wald p < {alpha:g}{among}."
     if layout.environments:
         names = ", ".join(env.name for env in layout.environments)
         notes.append(f"Smooth main effects of {names} are in the model: see curve(None, env).")

@@ -5,19 +5,24 @@ from scipy import stats
 from statsmodels.genmod.families import links
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
+from gacm_sm._fitting.glm import first_order_bias
+from gacm_sm._fitting.problem import COVARIATE_WIDTH
 from gacm_sm._fitting.procedure import Noise, Solution
 from gacm_sm._fitting.response import Response
-from gacm_sm._messages import counted, doubt, listing
+from gacm_sm._messages import Doubt, counted, doubt, listing
 from gacm_sm._results.prepared import Prepared
+from gacm_sm._typing import Floats
 
 _OVERDISPERSED = 1.25
+# With a bias of this many standard errors, a 95% interval covers 92% of the time.
+_BIASED = 0.5
 
 
 def troubles(
     prepared: Prepared, solution: Solution, selected: list[str], statistics: dict[str, float]
 ) -> list[str]:
-    """Warn of separation, of a fit that did not converge, and of overdispersion."""
-    found = _separation(prepared, solution, selected)
+    """Tell of separation or bias, of a fit that did not converge, and of overdispersion."""
+    found = _separation(prepared, solution, selected) or _bias(solution, selected)
     if not solution.converged:
         message = (
             "The final fit did not converge, so its estimates are unreliable. Some means may lie "
@@ -105,3 +110,39 @@ def _separation(prepared: Prepared, solution: Solution, selected: list[str]) -> 
         f"{cause} all have one outcome, or there are too few of them. {outcome}"
     )
     return [doubt(message, PerfectSeparationWarning)]
+
+
+def average_bias(solution: Solution) -> tuple[Floats, Floats]:
+    """How much too large each SNP's average effect is: as a share of it, and in standard errors."""
+    design, fit, scale = solution.plan.first, solution.steps.first, solution.steps.dispersion
+    own = (design.snp >= 0) & (design.modifier < 0)
+    bias = first_order_bias(solution.response, design.values, fit, solution.leverage, scale)[own]
+    coef, se = fit.coef[own], np.sqrt(scale * np.diag(fit.inverse)[own])
+    return bias / np.where(coef == 0, np.inf, coef), bias * np.sign(coef) / se
+
+
+def _bias(solution: Solution, selected: list[str]) -> list[str]:
+    if solution.response.is_least_squares or not solution.converged:
+        return []
+    shares, errors = average_bias(solution)
+    found = [f"{selected[j]!r} {shares[j]:.0%}" for j in np.flatnonzero(errors > _BIASED)]
+    if not found:
+        return []
+    message = (
+        "Small-sample bias: some average effects are too far from zero, so their intervals cover "
+        f"less than they claim. The share to take off is about: {', '.join(found)}. Fewer "
+        "environments or knots reduce it."
+    )
+    return [Doubt(message)]
+
+
+def crowding_notes(prepared: Prepared, where: str) -> list[str]:
+    """Say so if the covariates' prior was learned."""
+    if prepared.workspace.covariate_width >= COVARIATE_WIDTH:
+        return []
+    count = prepared.workspace.covariates.shape[1]
+    what = "The products of adjust=True" if prepared.layout.adjusted else "The covariates"
+    return [
+        f"{what} have {count} columns, which is many for this sample. A prior of learned width "
+        f"shrinks them{where}, or they would let false SNPs in."
+    ]

@@ -181,7 +181,7 @@ def test_few_carrier_groups_do_not_fake_an_interaction():
             res = model(data, snps, "y ~ gacm(snps, env=[a])", groups=person).fit(selected=["rs"])
         assert "association" not in text(res)
         assert res.diagnostics().carriers.carriers.sum() == (snps.rs > 0).sum()
-        pvalues.append(res.effects.p_varies["rs"])
+        pvalues.append(res.effects.p_interaction["rs"])
     assert np.mean(np.array(pvalues) < 0.05) <= 0.12 and min(pvalues) > 1e-3
 
 
@@ -212,3 +212,18 @@ def test_a_boundary_link_ends_with_a_warning():
     m = model(data, snps, "y ~ gacm(snps, env=[a]) + C(sex)", family=family, groups=data.index // 4)
     with quiet():
         assert "did not converge" in text(m.fit(selected=ACTIVE))
+
+
+def test_only_close_relatives_change_how_a_binary_outcome_is_selected():
+    data, snps, same = families(binary=True)
+    distant = 0.1 * same + 0.9 * np.eye(len(same))
+    fits = [model(data, snps, FORMULA, True, kinship=k).fit() for k in (same, distant, None)]
+    assert "confirm" in " ".join(fits[0].selection.path.stage)
+    assert fits[1].heritability > 0
+    pd.testing.assert_frame_equal(fits[1].selection.path, fits[2].selection.path)
+
+
+def test_kinship_from_one_chromosome_warns():
+    study = gs.datasets.load_obesity()
+    with pytest.warns(UserWarning, match="rests on chromosome 22 alone"):
+        model(study.data, study.snps, "obese ~ gacm(snps)", kinship="auto")

@@ -250,8 +250,8 @@ class TestShapes:
 
         row = tests.loc[("rs4", "b")]
         assert_allclose(row.p_nonlinear, dropping(r"rs4:s\(b", [snps.rs4 * data.b]), rtol=1e-6)
-        assert_allclose(row.p_varies, dropping("rs4:"), rtol=1e-6)
-        assert_allclose(row.p_any_effect, dropping("rs4"), rtol=1e-5)
+        assert_allclose(row.p_interaction, dropping("rs4:"), rtol=1e-6)
+        assert_allclose(row.p_joint, dropping("rs4"), rtol=1e-5)
         printed = model(data, snps, "y ~ gacm(snps, env=[a, b], basis='paper') + C(sex)")
         assert_allclose(printed.fit(**PLAIN).test_shapes().p_nonlinear, tests.p_nonlinear, 1e-5)
 

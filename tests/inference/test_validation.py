@@ -59,7 +59,7 @@ def test_screening_is_statsmodels_likelihood_ratio_test():
     data, snps = make(n=400, p=14, binary=True)
     flips = np.random.default_rng(0).random((400, 6)) < np.linspace(0.1, 0.6, 6)
     snps.iloc[:, 8:] = np.where(flips, snps.iloc[:, 8:], snps[["rs4"]])
-    table, tests = data.join(snps), 1 + (1 - snps.corr() ** 2).sum(axis=None) / 14
+    table, tests = data.join(snps), 1 + (1 - snps.corr() ** 2).to_numpy().sum() / 14
     null = smf.logit("y ~ a + b + sex", table).fit(disp=0).llf
     gains = {s: smf.logit(f"y ~ (a + b) * {s} + sex", table).fit(disp=0).llf - null for s in snps}
     expected = [s for s, gain in gains.items() if stats.chi2.sf(2 * gain, 3) < 0.05 / tests]
@@ -71,7 +71,7 @@ def test_screening_is_statsmodels_likelihood_ratio_test():
 def test_the_number_of_effective_tests(p):
     data, snps = make(n=60, p=p)
     prepared = model(data, snps, "y ~ gacm(snps)")._prepared
-    expected = 1 + (1 - snps.corr() ** 2).sum(axis=None) / p
+    expected = 1 + (1 - snps.corr() ** 2).to_numpy().sum() / p
     assert_allclose(effective_tests(prepared.snps, prepared.workspace.share), expected)
 
 

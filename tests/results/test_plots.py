@@ -105,3 +105,36 @@ def test_manhattan_and_qq(study):
     assert_allclose(second[:, 1], -np.log10(table.p_joint[6:]))
     dots = gs.plot_qq(table, "p_main").axes[0].collections[0].get_offsets()
     assert_allclose(dots[0], [np.log10(13), -np.log10(table.p_main.min())])
+
+
+def test_a_flare_in_the_tail_does_not_flatten_the_curve():
+    data, snps = make(n=600)
+    res = model(data.assign(a=np.exp(8 * data.a**20) + 30 * data.a), snps).fit(selected=["rs4"])
+    band = res.scb("rs4", "a", total=True, method="asymptotic")
+    rug = res._fitted.prepared.environment(0)
+    low, high = res.plot_curves("rs4", "a", method="asymptotic").axes[0].get_ylim()
+    bulk = band[band.x.between(*np.quantile(rug, [0.02, 0.98]))]
+    assert low < min(band.estimate.min(), bulk.lower.min())
+    assert high > max(band.estimate.max(), bulk.upper.max())
+    assert high - low < band.upper.max() - band.lower.min()
+
+
+def test_many_snps_and_long_names_stay_readable():
+    data, snps = make(n=600, p=14)
+    snps = snps.rename(columns={"rs0": "1:100:" + "ACGT" * 50 + ":A"})
+    res = model(data, snps, "y ~ gacm(snps, env=[a])").fit(selected=list(snps))
+    with pytest.warns(UserWarning, match="first 12 of 14"):
+        axes = res.plot_curves(method="asymptotic").axes
+    assert len(axes) == 12
+    assert max(len(line) for panel in axes for line in panel.get_ylabel().split("\n")) <= 22
+
+
+def test_snps_without_a_position_make_no_locus(fitted):
+    scan = model(*fitted[:2]).scan().assign(chrom="1", pos=[0, 0, *range(10**7, 10**8 + 1, 10**7)])
+    panel = gs.plot_manhattan(scan).axes[0]
+    assert [label.get_text() for label in panel.get_xticklabels()] == ["1", "?"]
+    placed, unplaced = (dots.get_offsets()[:, 0] for dots in panel.collections)
+    assert len(unplaced) == 2
+    assert unplaced.min() > placed.max()
+    with pytest.raises(TypeError, match=r"table of model\.scan"):
+        gs.plot_qq(fitted[2])

@@ -188,3 +188,30 @@ def test_proxies_are_squared_correlations(study):
     assert_allclose(selection.proxies(0.3).r2, snps.rs1.corr(snps.rs2) ** 2)
     with pytest.raises(ValueError, match="skipped selection"):
         selection.stability()
+
+
+def test_the_summary_has_the_slopes_of_linear_modifiers(study):
+    formula = "y ~ gacm(snps, env=[a], linear=[C(sex)]) + w"
+    res = model(*study, formula, adjust=True).fit(selected=["rs1", "rs4"])
+    summary = text(res)
+    for name in ("rs1:C(sex)[T.M]", "rs4:C(sex)[T.M]"):
+        assert f"{name} {res.params[name]:.4f} {res.bse[name]:.4f}" in summary
+    assert "rs1:w" not in summary
+
+
+def test_the_summary_says_how_a_text_environment_is_coded(study):
+    assert "coded as sex[T.M]" in text(model(*study, "y ~ gacm(snps, env=[sex])").fit())
+
+
+def test_habits_from_elsewhere_get_the_right_call(fitted, tmp_path):
+    data, snps, res = fitted
+    with pytest.raises(NotImplementedError, match="test_shapes"):
+        res.wald_test_terms()
+    with pytest.raises(ValueError, match=r"There is no s\(\)"):
+        model(data, snps, "y ~ gacm(snps, env=[s(a)])")
+    with pytest.raises(KeyError, match=r"write snps\[:, "):
+        gs.Genotypes(snps)["rs1"]
+    res.export(tmp_path / "model.json")
+    with pytest.raises(ValueError, match="load_model"):
+        gs.GACMResults.load(tmp_path / "model.json")
+    assert repr(res.model).endswith("C(sex); Gaussian, 300 rows, 12 SNPs>")

@@ -28,7 +28,7 @@ from gacm_sm._results.diagnostics import diagnostic_notes
 from gacm_sm._results.estimates import Estimates
 from gacm_sm._results.fitted import Fitted
 from gacm_sm._results.prepared import Prepared
-from gacm_sm._results.troubles import noise_notes, overdispersion
+from gacm_sm._results.troubles import crowding_notes, noise_notes, overdispersion
 from gacm_sm._runtime import require_memory
 from gacm_sm._typing import Floats, Ints
 
@@ -88,6 +88,7 @@ def fit_posterior(
     fitted = replace(fitted, estimator=estimator)
     diagnostics = diagnostics_table(posterior, estimates)
     notes += _noise_notes(prepared, variance, estimates.statistics["scale"])
+    notes += crowding_notes(prepared, "")
     notes += overdispersion(variance.response, estimates.statistics)
     edf = estimates.statistics["df_model"] + 1
     notes += diagnostic_notes(prepared, chosen, fitted.solution, edf)

@@ -100,7 +100,7 @@ def effect_table(results: Any, varying: Varying, alpha: float) -> Grid:
                 "-" if pd.isna(snp["frequency"]) else f"{snp['frequency']:.3f}",
                 f"{format_figures(effect)} ({format_figures(low)} to {format_figures(high)})",
                 *([format_figures(np.exp(effect))] if ratio else []),
-                f"{snp['pip']:.3f}" if bayesian else format_pvalue(snp["p_any_effect"]),
+                f"{snp['pip']:.3f}" if bayesian else format_pvalue(snp["p_joint"]),
                 "\n".join(modifiers) or "-",
             ]
         )

@@ -14,13 +14,14 @@ import pandas as pd
 from gacm_sm._messages import Doubt, counted, warn
 from gacm_sm._plots.images import DPI, as_png
 from gacm_sm._portable.privacy import personal_terms
+from gacm_sm._results.plotting import MOST_PLOTTED
 from gacm_sm._results.rendering import Grid
 from gacm_sm._results.report import findings
 from gacm_sm._results.report.findings import from_frame, is_bayesian
 from gacm_sm._results.report.methods import CITATION, methods_paragraph
+from gacm_sm._results.summary import SLOPES_TITLE
 
 # Each SNP takes three figures, about a second and 300 kB.
-_MOST_PLOTTED = 12
 _MOST_PROXIES = 5
 
 
@@ -60,7 +61,7 @@ def report_html(results: Any, alpha: float, band: dict[str, Any]) -> bytes:
         conditional=not is_bayesian(results) and not estimates.statistics["split"],
         doubts=findings.doubts(results, [*notes, *map(Doubt, raised)]),
         curves=curves,
-        unplotted=max(len(varying) - _MOST_PLOTTED, 0),
+        unplotted=max(len(varying) - MOST_PLOTTED, 0),
         selection=_selection(results),
         checks=_checks(results, checks),
         has_data=results._fitted is not None,
@@ -86,7 +87,7 @@ def _curves(
     if not results._estimates.layout.environments:
         return []
     level, sections = findings.percent(alpha), []
-    for snp in sorted(varying, key=lambda snp: not varying[snp])[:_MOST_PLOTTED]:
+    for snp in sorted(varying, key=lambda snp: not varying[snp])[:MOST_PLOTTED]:
         if is_bayesian(results) and not _has_draws(results, snp):
             continue
         caption = (
@@ -174,4 +175,5 @@ def _without_people(results: Any, summary: Any) -> tuple[list[Any], list[str]]:
     private = [repr(name) for name in columns if any(term in name for term in terms)]
     notes = [note for note in summary._notes if not any(name in note for name in private)]
     notes.append("The covariates are not listed, since one of their terms is about one person.")
-    return [grid for grid in summary._grids if grid.title != "Covariates"], notes
+    hidden = ("Covariates", SLOPES_TITLE)
+    return [grid for grid in summary._grids if grid.title not in hidden], notes
