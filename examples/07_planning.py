@@ -30,8 +30,8 @@ def one_study(n, seed):
 
 
 # %%
-# Fifteen studies of each size give only a rough idea of the power. Use hundreds for a grant, and the
-# number of SNPs that you will really test.
+# Fifteen studies of each size give only a rough idea of the power. Use hundreds for a grant, and
+# the number of SNPs that you will really test.
 runs = pd.DataFrame(one_study(n, seed) for n in (500, 1000, 2000) for seed in range(15))
 power = runs.groupby("people").mean()
 print(power)

@@ -36,7 +36,8 @@ with pm.Model(coords=coords):
     mean = pm.math.dot(base.to_numpy(), fixed) + pm.math.dot(tensor.to_numpy(), coef.flatten())
     nu, sigma = pm.Gamma("nu", 2, 0.1), pm.HalfNormal("sigma", 1)
     pm.StudentT("y", nu=nu, mu=mean, sigma=sigma, observed=model.endog)
-    idata = pm.sample(chains=2, cores=1, target_accept=0.9, random_seed=0)
+    # PyMC may warn of these short chains. For a paper, run four of the default length.
+    idata = pm.sample(500, tune=400, chains=2, cores=1, target_accept=0.9, random_seed=0)
 
 print(az.summary(idata, var_names=["constant", "variation", "nu", "sigma"]))
 
