@@ -99,7 +99,8 @@ def _separation(prepared: Prepared, solution: Solution, selected: list[str]) -> 
         covariates = np.flatnonzero(undetermined[1 : 1 + len(layout.kept)])
         modifiers = np.unique(design.modifier[undetermined & (design.modifier >= 0)])
         names = [layout.modifiers[k] for k in modifiers]
-        what, cause = listing(names + ["the covariates"] * bool(len(covariates))), "people"
+        parts = [listing(names)] if names else []
+        what, cause = " and ".join(parts + ["the covariates"] * bool(len(covariates))), "people"
     outcome = (
         "The estimate is finite, but there it rests on the prior."
         if solution.plan.prior
