@@ -15,9 +15,9 @@ from gacm_sm._bayes.guide import MOST_LEVERAGE
 from gacm_sm._bayes.prior import Prior, default_sizes, make_target
 from gacm_sm._bayes.state import Target
 from gacm_sm._design.coordinates import joined_scales
-from gacm_sm._design.tensor import row_variances
 from gacm_sm._genotypes.structure import weighted_sums
 from gacm_sm._glm.priors import JointFit
+from gacm_sm._glm.residuals import leverages
 from gacm_sm._noise.components import RandomEffects
 from gacm_sm._noise.likeness import learn_likeness
 from gacm_sm._noise.null_model import Noise, NullFit
@@ -91,7 +91,7 @@ class Sampler:
         elif not noise.mixed and not noise.response.is_least_squares:
             # Under a link, strong effects use up information, so the least one seen is larger.
             weights = start.fit.weights
-            leverage = weights * row_variances(start.regressors.design, start.fit.inverse)
+            leverage = leverages(start.regressors.design, start.fit)
             leverage /= np.maximum(data.response.frequency, 1)
             spare = weights @ (1 - np.minimum(leverage, MOST_LEVERAGE))
             dispersion *= max(null.fit.weights.sum() / spare, 1.0)

@@ -195,13 +195,9 @@ class Target:
 
     @cached_property
     def _whitening(self) -> np.ndarray | None:
-        """A dense kinship's whitener as one matrix in single precision, which is four times as
-        quick. Each new SNP that is proposed goes through it."""
-        whitener, n = self.problem.operator.whitener, len(self.basis[0])
-        axes = getattr(whitener, "axes", None)
-        if whitener is None or not self.selects or not isinstance(axes, np.ndarray):
-            return None
-        return whitener(np.eye(n)).astype(np.float32) if n < 2 * axes.shape[1] else None
+        """Worth forming only where SNPs are proposed, since each goes through it."""
+        whitener = self.problem.null.noise.whitener
+        return whitener.single_matrix() if whitener and self.selects else None
 
     def scores(self, score: Floats) -> Floats:
         """All SNPs' gradients, in one pass."""

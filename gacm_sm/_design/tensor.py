@@ -9,8 +9,8 @@ import numpy as np
 from gacm_sm._runtime.threads import over_rows, sum_over_rows
 from gacm_sm._typing import Bools, Floats, Ints
 
-# A design larger than this is formed so many rows at a time.
-_FORMED_DOUBLES, FORMED_ROWS = 2**20, 4096
+# A design larger than this is never formed whole.
+_FORMED_DOUBLES = 2**20
 
 
 class Rows(Protocol):

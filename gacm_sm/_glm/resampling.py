@@ -156,7 +156,7 @@ def indicator(groups: Ints) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(groups)), (np.arange(len(groups)), groups)))
 
 
-def by_size(groups: Ints, most_rows: int) -> Iterator[Ints]:
+def by_size(groups: Ints, most_rows: int = 4096) -> Iterator[Ints]:
     """Groups of one size at a time, up to about ``most_rows`` in all: a row of members for each."""
     sizes = np.bincount(groups)[groups]
     for size in np.unique(sizes):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from gacm_sm import _tuning as tuning
-from gacm_sm._design.tensor import FORMED_ROWS, Design, Rows, gram, row_variances
+from gacm_sm._design.tensor import Design, Rows, gram, row_variances
 from gacm_sm._glm.resampling import by_size
 from gacm_sm._glm.response import Response
 from gacm_sm._glm.solver import GLMFit
@@ -40,7 +40,7 @@ class FittedRows:
             return gram(rows, scores**2 / np.maximum(self.response.frequency, 1.0))
         totals = (
             np.einsum("gi,gik->gk", scores[own], rows[own.ravel()].reshape(*own.shape, -1))
-            for own in by_size(groups, FORMED_ROWS)
+            for own in by_size(groups)
         )
         return np.asarray(sum(total.T @ total for total in totals))
 
@@ -54,7 +54,7 @@ def group_scores(design: Design, fit: GLMFit, groups: Ints) -> Floats:
     """Bell and McCaffrey's correction: each group's residuals times (I - its hat block)^-1/2."""
     root = np.sqrt(fit.weights)
     residuals = fit.score / np.where(root > 0, root, np.inf)
-    for members in by_size(groups, FORMED_ROWS):
+    for members in by_size(groups):
         rows = members.ravel()
         whitened = linalg.solve_triangular(fit.cholesky, design[rows].T * root[rows], lower=True).T
         axes, lengths, _ = np.linalg.svd(whitened.reshape(*members.shape, -1), full_matrices=False)

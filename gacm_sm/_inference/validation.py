@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from gacm_sm import _tuning as tuning
-from gacm_sm._design.tensor import FORMED_ROWS
 from gacm_sm._estimation.estimator import Estimator
 from gacm_sm._estimation.smooth import SmoothFit
 from gacm_sm._estimation.two_step import TwoStepFit
@@ -83,7 +82,7 @@ def _without(
 def _by_deletion(smooth: SmoothFit, folds: Folds) -> Floats:
     """One Newton step for each of many small folds, which allows for the learned smoothness."""
     design, fit, eta = smooth.rows.design, smooth.rows.fit, smooth.rows.fit.eta[folds.rows]
-    for entries in by_size(folds.fold, FORMED_ROWS):
+    for entries in by_size(folds.fold):
         rows, share = folds.rows[entries], folds.share[entries]
         root = np.sqrt(fit.weights[rows] * share)
         columns = design[rows.ravel()].reshape(*rows.shape, -1)

@@ -35,6 +35,13 @@ class Whitener:
         """Whitened scores, each of which is mostly its own row's."""
         return score
 
+    def single_matrix(self) -> np.ndarray | None:
+        """The whole map in single precision, where that is quicker than two products with the
+        axes. For a dense kinship it is four times as quick."""
+        n, rank = self.axes.shape
+        dense = isinstance(self.axes, np.ndarray) and n < 2 * rank
+        return self(np.eye(n)).astype(np.float32) if dense else None
+
     @property
     def _inverse_root(self) -> Floats:
         return 1 / np.where(self.root > 0, self.root, np.inf)

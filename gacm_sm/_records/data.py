@@ -86,6 +86,10 @@ class ModelData:
         )
         return auto and large
 
+    @property
+    def _has_dense_kinship(self) -> bool:
+        return isinstance(self.sample.kinship, str | np.ndarray) and not self.sparse_auto
+
     @cached_property
     def _kinship(self) -> Matrix | None:
         if not isinstance(self.sample.kinship, str):
@@ -125,7 +129,7 @@ class ModelData:
             len(sample.distinct[0]) >= tuning.BACKGROUND_PEOPLE
             and len(self.names) >= tuning.BACKGROUND_SNPS
             # A dense kinship is a model of the background already.
-            and not isinstance(sample.kinship, str | np.ndarray)
+            and not self._has_dense_kinship
             and not np.isnan(self.frequencies()).all()
         )
         if sample.background is False or not (always or likely):
@@ -228,8 +232,7 @@ class ModelData:
     @property
     def has_small_products(self) -> bool:
         """Whether no matrix has a column for every SNP or for every person."""
-        dense = isinstance(self.sample.kinship, str | np.ndarray) and not self.sparse_auto
-        return self.snps.is_packed and not dense
+        return self.snps.is_packed and not self._has_dense_kinship
 
     def null_fits(self) -> Iterator[tuple[Ints, NullFit]]:
         """Sets of SNPs that together are all, each with the fit that they are tested against."""
