@@ -262,7 +262,7 @@ MOST_ERROR, LEAST_PIP = 0.05, 0.05
 # By default, chains that have not mixed are doubled in length up to this many times.
 DOUBLINGS = 3
 # But not beyond this much work, which is a few minutes': see ``_affordable`` in the Bayesian fit.
-MOST_WORK = 120_000
+MOST_WORK = 200_000
 # With this many times the expected number of SNPs, the prior is holding the probabilities down.
 SURPRISE = 5
 # Below so many events in all, events per parameter, or carriers, large-sample errors are rough.

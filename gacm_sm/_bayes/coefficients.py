@@ -10,7 +10,7 @@ from gacm_sm._bayes.guide import Guide
 from gacm_sm._bayes.state import LogLikelihood, State, Target, accepts
 from gacm_sm._glm.response import Response
 from gacm_sm._glm.solver import factorize
-from gacm_sm._prior.slab import Mixture
+from gacm_sm._prior.slab import Mixture, choose
 from gacm_sm._typing import Floats, Ints
 
 CONJUGATE, POLYA_GAMMA, HAMILTONIAN = "conjugate", "Polya-Gamma", "Hamiltonian"
@@ -110,6 +110,25 @@ def cholesky(design: Floats, weights: Floats, precision: Floats) -> Floats:
         if not failed:
             return root
     return factorize(design.T, weights, precision)
+
+
+def draw_among(
+    precisions: Floats, gradients: Floats, log_priors: Floats | float, rng: np.random.Generator
+) -> tuple[int, Floats]:
+    """One of some Gaussian models by its evidence, and a draw of its coefficients.
+
+    Each has its posterior precision, and its log-likelihood's gradient at zero. The coefficients'
+    priors must have one determinant.
+    """
+    roots = np.linalg.cholesky(precisions)
+    z = gradients.copy()
+    for k in range(z.shape[1]):
+        z[:, k] /= roots[:, k, k]
+        z[:, k + 1 :] -= roots[:, k + 1 :, k] * z[:, k, None]
+    evidence = (z**2 / 2 - np.log(np.diagonal(roots, axis1=1, axis2=2))).sum(axis=1)
+    taken = int(choose(evidence + log_priors, rng))
+    noisy = z[taken] + rng.standard_normal(z.shape[1])
+    return taken, blas.dtrsv(roots[taken], noisy, lower=True, trans=1)
 
 
 def _gibbs(

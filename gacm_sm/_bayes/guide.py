@@ -102,6 +102,8 @@ class Guide:
             target.typical_information(self._spare), target.scores(score) / state.dispersion
         )
         promise = expit(logsumexp(factors, axis=1) + target.log_odds + state.shift)
+        # A model that lacks a strong SNP makes all its neighbours look sure, yet few can enter.
+        promise /= max(promise.sum() / (len(state.snps) + _SPARE_ANCHORS), 1.0)
         promise[state.snps] = 1.0
         self.favour(promise, state.snps)
 
@@ -116,6 +118,16 @@ class Guide:
         best = best[(self._promise[best] > _LEAST_PROMISE) & ~np.isin(best, members)]
         self.loci, self._genotypes = self._find_loci(np.append(members, best), blind > 0), {}
         vars(self).pop("_shortlist", None)
+        vars(self).pop("regions", None)
+
+    @cached_property
+    def regions(self) -> Ints:
+        """A label for each SNP, the same for all loci that overlap; -1 outside them."""
+        labels = np.full(len(self._promise), -1)
+        for label, locus in enumerate(self.loci):
+            met = labels[locus.snps]
+            labels[np.isin(labels, met[met >= 0])] = labels[locus.snps] = label
+        return labels
 
     @property
     def refits(self) -> float:

@@ -9,8 +9,9 @@ import math
 import numpy as np
 from scipy.linalg import lapack
 
-from gacm_sm._bayes.coefficients import Gaussian, cholesky
+from gacm_sm._bayes.coefficients import Gaussian, cholesky, draw_among
 from gacm_sm._bayes.guide import Guide, Locus
+from gacm_sm._bayes.pairs import move_pair
 from gacm_sm._bayes.state import State, Target, Term, accepts
 from gacm_sm._prior.kernels import propose_blocks
 from gacm_sm._prior.slab import CURVE, LINE, choose
@@ -22,8 +23,13 @@ _RIVALS, _WHITENED_RIVALS, _WHITENED_LOCI = 48, 5, 12
 _REDRAW = 0.25
 # The share of refits that add a SNP, and again that drop one. The rest redraw one's effect.
 _REFIT_SHARE = 0.45
-# The share of sweeps in which a SNP's blocks are offered other kinds.
-_RESHAPED = 0.5
+# The share of sweeps in which a SNP's blocks are offered other kinds; and of those, beside random
+# curves, the share in which they are offered all at once.
+_RESHAPED, _WHOLE = 0.5, 0.3
+# The share of sweeps in which two SNPs of one region are offered to others.
+_PAIRED = 0.5
+# So many draws from the prior compete with a SNP's own SDs.
+_OFFERS = 12
 _NO_DRAW = np.empty(0)
 
 
@@ -41,12 +47,14 @@ class Jumps:
         self._turns = target.slab.edges[1] > 1
 
     def sweep(self, gaussian: Gaussian) -> None:
+        if self._guide.loci and self._rng.random() < _PAIRED:
+            move_pair(self._target, self._guide, self._state, gaussian, self._rng)
         if self._guide.refits == 1 or self._rng.random() < self._guide.refits:
             self._refit(gaussian)
         # In a random order: a fixed one would depend on which SNP entered last.
         for place in self._rng.permutation(len(self._state.snps)):
             if self._rng.random() < _RESHAPED:
-                whole = self._turns and self._rng.random() < 0.5
+                whole = self._turns and self._rng.random() < _WHOLE
                 (self._redraw if whole else self._reshape)(place)
         if self._target.selects:
             for adding in self._rng.random(self._guide.jumps) < 0.5:
@@ -97,17 +105,26 @@ class Jumps:
                 state.eta, state.deviance, state.score = eta, deviance, score
 
     def _redraw(self, place: int) -> None:
-        """Offer a SNP a whole new effect: the only way between a turned shape and a plain one."""
-        state, likelihood = self._state, self._target.likelihood
-        term, old, (coef, kinds) = state.terms[place], state.coef[place], self._blank()
-        without = state.eta - term.effect(old)
-        quadratic = self._quadratic(state.snps[place], term, likelihood.score(without))
-        weight = self._weigh(*quadratic, coef, kinds, draw=True)
-        weight -= self._weigh(*quadratic, old, state.kinds[place])
+        """Offer a SNP other SDs from the prior, with its coefficients integrated out.
+
+        A turned shape overlaps the curves, so no move of one block leads to it or away from it.
+        """
+        state, target, rng = self._state, self._target, self._rng
+        term, old, slab = state.terms[place], state.coef[place], target.slab
+        if not np.isfinite(target.likelihood.deviance(without := state.eta - term.effect(old))):
+            return
+        score = target.likelihood.score(without)
+        information, gradient = self._quadratic(state.snps[place], term, score)
+        own = slab.sd(slab.mixture(old[None], state.kinds[[place]]).density, state.centres, rng)
+        sds = np.vstack([own, slab.prior_sd(_OFFERS, state.centres, state.regime, rng)])
+        precisions = sds[:, :, None] * information * sds[:, None] + np.eye(len(old))
+        taken, scaled = draw_among(precisions, sds * gradient, 0.0, rng)
+        coef = sds[taken] * scaled
         eta = without + term.effect(coef)
-        if accepts(state.gain(likelihood.deviance(eta)) + weight, self._rng):
-            state.coef[place], state.kinds[place] = coef, kinds
-            state.move_to(eta, likelihood)
+        foreseen = (coef - old) @ (gradient - information @ (coef + old) / 2)
+        if accepts(state.gain(target.likelihood.deviance(eta)) - foreseen, rng):
+            state.coef[place], state.kinds[place] = coef, slab.kinds_of(sds[[taken]] > 0)[0]
+            state.move_to(eta, target.likelihood)
 
     def _add(self) -> None:
         state, target = self._state, self._target

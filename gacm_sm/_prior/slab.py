@@ -137,15 +137,19 @@ class Slab:
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         """The coefficients of ``count`` SNPs, from the prior."""
+        centres, regime = rng.integers(len(self.about), size=2), int(choose(_LOG_REGIMES, rng))
+        sd = self.prior_sd(count, centres, regime, rng)
+        return sd * rng.standard_normal(sd.shape)
+
+    def prior_sd(self, count: int, centres: Ints, regime: int, rng: np.random.Generator) -> Floats:
+        """The SDs of ``count`` SNPs' coefficients, drawn given only what all SNPs share."""
         modifiers = len(self.edges) - 2
-        centres = rng.integers(len(self.about), size=2)
-        by_count = self.log_varying[choose(_LOG_REGIMES, rng)] + _log_ways(modifiers)
+        by_count = self.log_varying[regime] + _log_ways(modifiers)
         varying = choose(np.tile(by_count, (count, 1)), rng)
         flat = rng.permuted(np.arange(modifiers) >= varying[:, None], axis=1)
         shares = np.tile(np.exp(self.log_shares), (count, 1, 1))
         shares[:, 1:] *= flat[:, :, None] == (self.kinds == FLAT)
-        sd = self.sd(np.repeat(shares[..., None], len(self.sizes), axis=3), centres, rng)
-        return sd * rng.standard_normal(sd.shape)
+        return self.sd(np.repeat(shares[..., None], len(self.sizes), axis=3), centres, rng)
 
 
 @dataclass(frozen=True)

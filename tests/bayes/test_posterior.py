@@ -52,6 +52,27 @@ def test_inclusion_probabilities_equal_full_enumeration():
     np.testing.assert_allclose(res.pip, exact, atol=0.04)
 
 
+def test_chains_cross_between_two_pairs_of_snps_that_tag_one_signal():
+    rng = np.random.default_rng(0)
+    n, size = 150, 1.5
+    shared, signal, own, other = rng.standard_normal((4, n))
+    first, second = 2 * shared + own, 2 * shared + other
+    # Either pair's difference is the signal, and no SNP of one pair helps a SNP of the other.
+    snps = np.column_stack([first, first, second, second]) + np.outer(signal, [0.5, -0.5] * 2)
+    y, odds = 1.5 * signal + rng.standard_normal(n), np.array([1, 1, 1, 2])
+    prior = {"weights": odds, "expected_snps": (odds / (1e6 + odds)).sum(), "effect_size": size}
+    res = gs.GACM(y, snps, None).fit_bayes(1000, 1, prior, seed=0, warmup=50, variance="family")
+
+    sets, columns = np.array(list(product([0, 1], repeat=4))), size * stats.zscore(snps)
+    logs = [
+        log_evidence(y, (columns * s) @ columns.T, np.ones(n)) + s @ np.log(odds / 1e6)
+        for s in sets
+    ]
+    exact = special.softmax(logs) @ sets
+    assert ((exact > 0.2) & (exact < 0.8)).all()
+    np.testing.assert_allclose(res.pip, exact, atol=0.08)
+
+
 def test_structure_equals_full_enumeration():
     rng = np.random.default_rng(5)
     n, size, chance = 70, 0.3, 0.4

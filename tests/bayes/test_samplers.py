@@ -23,7 +23,7 @@ SHAPE, SCALE = 6.0, 4.0
 LOG = sm.families.links.Log()
 
 
-def small_target(family, size, rng):
+def small_target(family, size, turned, rng):
     """Two SNPs in negative LD and a third, a curve and a line, weights and an offset."""
     snps = rng.binomial(2, 0.4, (N, 3)).astype(float)
     snps[5:, 1] = 2 - snps[5:, 0]
@@ -51,16 +51,18 @@ def small_target(family, size, rng):
         np.array([size**-2.0]), make_slab(scales, sizes, None), np.concatenate(scales)
     )
     likelihood = LogLikelihood(problem.response, SHAPE, SCALE)
-    slab = make_slab(scales, sizes, None)
-    return Target(problem, likelihood, baseline, slab, special.logit(CHANCES), np.eye(5))
+    slab, fold = make_slab(scales, sizes, None, np.ones(1) if turned else None), np.eye(5)
+    if turned:
+        fold = np.insert(fold, 1, [0, 0.6, 0.8, 0, 0], axis=0)
+    return Target(problem, likelihood, baseline, slab, special.logit(CHANCES), fold)
 
 
 def features(snps, coef, intercept, slope, dispersion):
     """Which SNPs are in, how many blocks are of each kind, and the sizes of everything."""
     return [
         *np.isin(range(3), snps),
-        *(coef[:, [1, 2, 4]] != 0).sum(axis=0),
-        *np.abs(coef[:, [0, 1, 3, 4]]).sum(axis=0),
+        *(coef[:, [1, -4, -3, -1]] != 0).sum(axis=0),
+        *np.abs(coef[:, [0, 1, -2, -1]]).sum(axis=0),
         intercept,
         abs(intercept),
         abs(slope),
@@ -83,22 +85,22 @@ def from_prior(target, rng):
 
 
 @pytest.mark.parametrize(
-    ("sampler", "family", "size"),
+    ("sampler", "family", "size", "turned"),
     [
-        (CONJUGATE, sm.families.Gaussian(), 0.25),
-        (POLYA_GAMMA, sm.families.Binomial(), 0.7),
-        (HAMILTONIAN, sm.families.Poisson(), 0.18),
-        (HAMILTONIAN, sm.families.Gamma(LOG), 0.25),
+        (CONJUGATE, sm.families.Gaussian(), 0.25, False),
+        (POLYA_GAMMA, sm.families.Binomial(), 0.7, False),
+        (HAMILTONIAN, sm.families.Poisson(), 0.18, True),
+        (HAMILTONIAN, sm.families.Gamma(LOG), 0.25, False),
     ],
-    ids=["conjugate", "Polya-Gamma", "Hamiltonian", "gamma dispersion"],
+    ids=["conjugate", "Polya-Gamma", "Hamiltonian, turned shape", "gamma dispersion"],
 )
-def test_the_chain_keeps_the_prior(sampler, family, size):
+def test_the_chain_keeps_the_prior(sampler, family, size, turned):
     if sampler == POLYA_GAMMA:
         pytest.importorskip("polyagamma")
     rng = np.random.default_rng(0)
-    target = small_target(family, size, rng)
-    kinds = np.array([[1, 0, 0]])
-    state = state_at(target, np.array([0]), size * np.eye(1, 5), kinds, np.zeros(5), 1.0)
+    target = small_target(family, size, turned, rng)
+    coef, kinds = size * np.eye(1, len(target.fold)), np.array([[1, 0, 0]])
+    state = state_at(target, np.array([0]), coef, kinds, np.zeros(5), 1.0)
     guide = Guide(target, state)
     guide.freeze()
     # Bold stretches, and few additions to mask the swaps, so that a fault in either shows.
