@@ -502,6 +502,8 @@ class GACM(LikelihoodModel):
             ``p_interaction``, ``p_nonlinear``
                 Against an effect that is constant, or linear, in all modifiers. NaN where the
                 model allows no more.
+            ``p_variance``
+                Against a variance that does not depend on the genotype.
             ``log10p_joint`` and its like
                 The p-values' logarithms, which are negative and do not underflow.
             ``effect``, ``se``

@@ -176,6 +176,8 @@ MOST_REFITS = 20
 REFIT_TOLERANCE = 0.02
 # Where no row has more leverage than this, the sample's curvature serves for a refit's first steps.
 SMALL_LEVERAGE, SHARED_STEPS = 0.35, 6
+# The false discovery rate of the SNPs that are said to vary.
+VARYING_RATE = 0.05
 # Bands err on the wide side, so a shape that its Wald test rejects this firmly is not offered.
 RULED_OUT = 1e-3
 
@@ -228,6 +230,8 @@ SPARSITY_SHAPE = 7.0
 # So many trials follow the model without SNPs: a catalytic prior. Without them,
 # effects that nearly separate a binomial outcome can all grow together at no cost.
 NULL_TRIALS = 2
+# The coefficients are taken to use up at most this part of a row's information.
+MOST_USED = 0.75
 # Random curves that leave binary rows less than this share of their variance have overfitted, and
 # the posterior would trust those rows blindly. Related rows then share levels only.
 LEAST_BINARY_NOISE = 0.1

@@ -220,7 +220,7 @@ def _apart_notes(solution: TwoStepFit, names: list[str], q_interaction: Floats) 
         "Their tests and curves come from each one's own interactions, given the rest."
     )
     yield note("constant effects", message, snps=counted(len(solution.apart.snps), "SNP"))
-    if left := [names[j] for j in solution.apart.snps if q_interaction[j] <= 0.05]:
+    if left := [names[j] for j in solution.apart.snps if q_interaction[j] <= tuning.VARYING_RATE]:
         message = (
             "The effect of {snps} varies, but predictions take it as constant: a fit holds the "
             "curves of at most {most} SNPs. An environment that scales all effects does this."

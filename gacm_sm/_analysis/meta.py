@@ -9,9 +9,9 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from gacm_sm import _tuning as tuning
 from gacm_sm._analysis.agreement import check_agreement, check_distinct, matching_notes, unit_notes
 from gacm_sm._analysis.scan import estimate_names
+from gacm_sm._analysis.structure import is_inflated
 from gacm_sm._genotypes.catalogue import Catalogue, Match, is_placed
 from gacm_sm._genotypes.container import distinct_names
 from gacm_sm._inference.pooling import Part, Piece, Pool
@@ -303,14 +303,12 @@ def _table(
 
 
 def _inflation_notes(about: pd.DataFrame) -> list[Note]:
-    # The factor's standard error is 2.33 over the root of the number of independent SNPs.
-    limits = tuning.INFLATED + 3 * 2.33 / np.sqrt(about["used"].clip(lower=1))
-    factors = about["inflation_interaction"]
     message = (
         "In {name!r} the tests of interaction are inflated {factor:.2f}-fold. Relatives or "
         "ancestry may need modelling there."
     )
-    inflated = factors[(factors > limits) & (about["used"] >= tuning.FEW_MARKERS)]
     return [
-        caveat("inflated", message, name=name, factor=factor) for name, factor in inflated.items()
+        caveat("inflated", message, name=name, factor=factor)
+        for name, factor, used in about[["inflation_interaction", "used"]].itertuples()
+        if is_inflated(factor, used)
     ]

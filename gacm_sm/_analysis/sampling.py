@@ -11,7 +11,6 @@ from gacm_sm import _tuning as tuning
 from gacm_sm._bayes.chain import Chain, Run, Schedule, inclusion, runs, starting_sets
 from gacm_sm._bayes.coefficients import choose_sampler
 from gacm_sm._bayes.draws import Draws
-from gacm_sm._bayes.guide import MOST_LEVERAGE
 from gacm_sm._bayes.prior import Prior, default_sizes, make_target
 from gacm_sm._bayes.state import Target
 from gacm_sm._design.coordinates import joined_scales
@@ -93,7 +92,7 @@ class Sampler:
             weights = start.fit.weights
             leverage = leverages(start.regressors.design, start.fit)
             leverage /= np.maximum(data.response.frequency, 1)
-            spare = weights @ (1 - np.minimum(leverage, MOST_LEVERAGE))
+            spare = weights @ (1 - np.minimum(leverage, tuning.MOST_USED))
             dispersion *= max(null.fit.weights.sum() / spare, 1.0)
         prior, target = self._target(data, null, inflation, dispersion)
         return prior, target, choose_sampler(target.likelihood.response, start.fit.eta)
@@ -103,7 +102,7 @@ class Sampler:
         model, response = data.null, data.response
         learn = self.learn and not (model.random is None and response.counts_events)
         start, variance = model.with_snps(data.snps.raw(snps), response, "auto", learn)
-        # As in the penalized fit, outliers are pulled in only where they could select a SNP.
+        # As in the penalized fit, outliers are winsorized only where they could select a SNP.
         y = variance.tamed if selects else response.y
         variance = replace(variance, response=replace(variance.response, y=y), tamed=y)
         noise = model.noise(variance, start, learn)

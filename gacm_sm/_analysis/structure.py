@@ -12,16 +12,19 @@ from gacm_sm._noise.variance import Variance
 from gacm_sm._records.data import ModelData
 
 
+def is_inflated(factor: float, tested: int) -> bool:
+    """Whether the inflation factor of so many SNPs is beyond chance, and beyond what is usual."""
+    # Its standard error is 2.33 over the root of the number of independent SNPs.
+    return tested >= tuning.FEW_MARKERS and bool(factor > tuning.INFLATED + 3 * 2.33 / tested**0.5)
+
+
 def structure_notes(data: ModelData, factor: float, tested: int) -> list[Note]:
     """What to say of an inflation factor that chance does not explain."""
     if (background := data.background) is not None:
         # The background hides inflation from a fit's residuals, and does not cure that of
         # relatives.
         factor, tested = background.inflation, int(background.panel.usable.sum())
-    # The factor's standard error is 2.33 over the root of the number of independent SNPs.
-    if data.sample.kinship is not None or tested < tuning.FEW_MARKERS:
-        return []
-    if not factor > tuning.INFLATED + 3 * 2.33 / np.sqrt(tested):
+    if data.sample.kinship is not None or not is_inflated(factor, tested):
         return []
     if not _halves_agree(data):
         message = (

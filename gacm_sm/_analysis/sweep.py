@@ -120,8 +120,8 @@ class Sweep:
         values = np.column_stack([np.full(snps.p, -1), np.arange(snps.p)])
         for k, (among, _) in enumerate(batch):
             values[among, 0] = k
-        if current_client() is not None:
-            parts = snps.each(jobs, values)
+        if (client := current_client()) is not None:
+            parts = snps.on_shards(client, jobs, values)
         else:
             # The first call fills the caches, which threads would each do for themselves.
             snps.take(np.arange(1))

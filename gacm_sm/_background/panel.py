@@ -9,6 +9,7 @@ import pandas as pd
 from gacm_sm import _tuning as tuning
 from gacm_sm._genotypes.chromosomes import human_name
 from gacm_sm._genotypes.standardized import StandardizedGenotypes
+from gacm_sm._genotypes.structure import join_scaffolds
 from gacm_sm._typing import Bools, Floats, Ints
 
 
@@ -65,7 +66,5 @@ def genome_parts(own: pd.DataFrame, tested: pd.DataFrame) -> tuple[Ints, Ints]:
         part = np.arange(len(own)) * tuning.SEGMENTS // len(own)
         return part, part
     codes, given = pd.factorize(pd.concat([own["chrom"], tested["chrom"]]), use_na_sentinel=False)
-    part = pd.factorize(np.array([human_name(name) for name in given]))[0][codes]
-    if len(sizes := np.bincount(part)) > tuning.MOST_CHROMOSOMES:
-        part = ((np.cumsum(sizes) - sizes) * tuning.MOST_CHROMOSOMES // len(part))[part]
+    part = join_scaffolds(pd.factorize(np.array([human_name(name) for name in given]))[0][codes])
     return part[: len(own)], part[len(own) :]

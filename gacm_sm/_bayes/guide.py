@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit, logsumexp
 
+from gacm_sm import _tuning as tuning
 from gacm_sm._bayes.shortlist import Shortlist
 from gacm_sm._bayes.state import State, Target, Term
 from gacm_sm._typing import NO_SNPS, Bools, Floats, Ints
@@ -29,8 +30,6 @@ _LOCUS_R2, _SAME_LOCUS_R2, _LARGEST_LOCUS = 0.2, 0.8, 1000
 _SHORTLISTED, _FEWEST_LISTED, _INFORMED = 2**16, 32, 0.8
 # With more rows than this for each column, the other coefficients hardly stand in a move's way.
 _ROOMY, _SOME_REFITS = 30, 0.25
-# The coefficients are taken to use up at most this part of a row's information.
-MOST_LEVERAGE = 0.75
 
 
 @dataclass
@@ -97,7 +96,7 @@ class Guide:
             return
         # The model's own coefficients use up part of each row's information: its leverage.
         leverage = self.weights * seen[:, 2].var(axis=0) / state.dispersion
-        self._spare = self.weights * (1 - np.minimum(leverage, MOST_LEVERAGE)) / state.dispersion
+        self._spare = self.weights * (1 - np.minimum(leverage, tuning.MOST_USED)) / state.dispersion
         factors = target.slab.screen(
             target.typical_information(self._spare), target.scores(score) / state.dispersion
         )

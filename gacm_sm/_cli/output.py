@@ -8,8 +8,14 @@ from pathlib import Path
 
 import pandas as pd
 
-from gacm_sm._messages import OptionError, counted, listing, warn
-from gacm_sm._tables.writing import as_tsv, inherit_rights, partial_name, write_whole
+from gacm_sm._messages import OptionError, listing
+from gacm_sm._tables.writing import (
+    as_tsv,
+    inherit_rights,
+    partial_name,
+    warn_of_quotes,
+    write_whole,
+)
 
 
 class Output:
@@ -59,12 +65,7 @@ class Output:
 
     def table(self, name: str, table: pd.DataFrame) -> None:
         text, quoted = as_tsv(table)
-        if quoted:
-            message = (
-                "Put a ' before {cells} of {file} that a spreadsheet would otherwise run as a "
-                "formula."
-            )
-            warn("quoted cells", message, cells=counted(quoted, "cell"), file=name)
+        warn_of_quotes(quoted, name)
         self.write(name, text)
 
     def written(self, log_name: str) -> str:

@@ -13,8 +13,8 @@ import pandas as pd
 
 from gacm_sm import __version__
 from gacm_sm._genotypes.chromosomes import inheritance, plain_name
-from gacm_sm._messages import counted, warn
-from gacm_sm._tables.writing import as_tsv
+from gacm_sm._messages import warn
+from gacm_sm._tables.writing import as_tsv, warn_of_quotes
 from gacm_sm._typing import Floats
 
 _NUMBERS = {str(k): k for k in range(1, 26)} | {
@@ -47,12 +47,7 @@ class TableFile:
         with self.path.open("ab") as file:
             # A network disk may not report that it is full until now.
             os.fsync(file.fileno())
-        if self._quoted:
-            message = (
-                "Put a ' before {cells} of {file} that a spreadsheet would otherwise run as a "
-                "formula."
-            )
-            warn("quoted cells", message, cells=counted(self._quoted, "cell"), file=self.path.name)
+        warn_of_quotes(self._quoted, self.path.name)
 
 
 class SsfFile:

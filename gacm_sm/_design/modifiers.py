@@ -23,7 +23,7 @@ from gacm_sm._typing import Floats, Ints
 
 _SPLINE_TERMS = ("bs", "cr", "cc")
 _BOUNDS = ("lower_bound", "upper_bound")
-_X = "_gacm_x"
+SPLINE_X = "_gacm_x"
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class TermSpace:
     limits: tuple[float, float]
 
     def __call__(self, x: Floats) -> Floats:
-        return self.terms({_X: np.clip(x, *self.limits)}, len(x))
+        return self.terms({SPLINE_X: np.clip(x, *self.limits)}, len(x))
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ def learn_environment(
     is_spline = isinstance(node, ast.Call) and code.called(node) in _SPLINE_TERMS and node.args
     if is_spline:
         assert isinstance(node, ast.Call)
-        inner, node.args[0] = node.args[0], ast.Name(_X)
+        inner, node.args[0] = node.args[0], ast.Name(SPLINE_X)
     expression = ast.unparse(inner)
     name, variable = _name(expression, variables)
 
@@ -129,7 +129,7 @@ def _own_space(call: ast.expr, x: Floats, limits: tuple[float, float], scope: Sc
         call.keywords += map(ast.keyword, _BOUNDS, map(ast.Constant, (low, high)))
         # Bounds that cut off some people are left for patsy to refuse.
         limits = min(max(low, limits[0]), x.min()), max(min(high, limits[1]), x.max())
-    return TermSpace(Terms.learn([[ast.unparse(call)]], {_X: x}, scope), limits)
+    return TermSpace(Terms.learn([[ast.unparse(call)]], {SPLINE_X: x}, scope), limits)
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,12 @@ from gacm_sm import _tuning as tuning
 from gacm_sm._analysis.bayes_prior import EXPECTED_SNPS
 from gacm_sm._display.rendering import Grid, format_number, limit_headers
 from gacm_sm._display.summary import SLOPES, SNP_COLUMNS, overview, variance_grids
+from gacm_sm._inference.wald import false_discovery_rates
 from gacm_sm._messages import Note, caveat, listing, note
 from gacm_sm._prior.slab import CURVE, FLAT
 from gacm_sm._records.estimates import Estimates
 from gacm_sm._records.fit import BayesRecord
-from gacm_sm._records.posterior import Posterior, equal_tails, false_discovery_rates
+from gacm_sm._records.posterior import Posterior, equal_tails
 from gacm_sm._typing import NO_SNPS, Floats, Ints
 
 # A table of more SNPs than this shows those that vary, then the most probable.
@@ -51,7 +52,7 @@ def _interaction_rates(record: BayesRecord, snps: Ints) -> Floats:
     count = len(layout.modifiers) - layout.adjusted
     chances = np.array([record.posterior.varies(signals.get(j, [j]), count) for j in snps])
     # Among enough sure ones, the average would have room for a SNP that is probably constant.
-    return np.where(chances > 0.5, false_discovery_rates(chances), 1 - chances)
+    return np.where(chances > 0.5, false_discovery_rates(1 - chances), 1 - chances)
 
 
 def probably_varies_with(snp: pd.Series, modifiers: list[str], alpha: float) -> dict[str, float]:
@@ -131,7 +132,7 @@ def _snp_grid(estimates: Estimates, effects: pd.DataFrame, alpha: float) -> Grid
         ]
         rows.append(
             [
-                str(name) + (f" (1 of {snp['twins'] + 1} twins)" if snp["twins"] else ""),
+                str(name) + (f" (1 of {snp['twins'] + 1} duplicates)" if snp["twins"] else ""),
                 "-" if pd.isna(snp["counted"]) else str(snp["counted"]),
                 *(f"{snp[column]:.3f}" for column in ("pip", "fdr")),
                 *(format_number(snp[column]) for column in ("effect", "lower", "upper")),

@@ -15,7 +15,6 @@ from gacm_sm._genotypes.source import Source, column_blocks, portable, read_bloc
 from gacm_sm._messages import DataError, listing
 from gacm_sm._runtime.cluster import count_slots, current_client, on_workers, send
 from gacm_sm._runtime.memory import cache_bytes
-from gacm_sm._runtime.threads import count_threads, on_threads
 from gacm_sm._typing import Bools, Floats, Ints
 
 if TYPE_CHECKING:
@@ -251,22 +250,15 @@ class StandardizedGenotypes:
             carriers[block] = self.carriers(snps[block], values).sum(axis=1)
         return product, powers, carriers
 
-    def each(
-        self, job: Callable[[StandardizedGenotypes, Ints, Floats], Floats], values: Floats
+    def on_shards(
+        self,
+        client: Client,
+        job: Callable[[StandardizedGenotypes, Ints, Floats], Floats],
+        values: Floats,
     ) -> Iterator[Floats]:
-        """``job`` of one run of SNPs after another, on the cluster or on threads.
-
-        It is given genotypes, the run's places in them, and the run's part of ``values``.
-        """
-        if (client := current_client()) is not None:
-            tasks = [(s, run - run[0], values[run]) for run, s in self._shards_on(client)]
-            return on_workers(client, job, tasks)
-        # The first call fills the caches, which threads would each do for themselves.
-        self.take(np.arange(1))
-        threads = 1 if self.small else count_threads()
-        count = min(self.p, threads * -(-self.p // (threads * _TASK_SNPS)))
-        runs = np.array_split(np.arange(self.p), count)
-        return on_threads(lambda run: job(self, run, values[run]), runs)
+        """``job`` of each shard's genotypes, all their places, and their part of ``values``."""
+        tasks = [(shard, run - run[0], values[run]) for run, shard in self._shards_on(client)]
+        return on_workers(client, job, tasks)
 
     def varies(self, people: Bools) -> Bools:
         """Which SNPs take more than one value among some of the people."""

@@ -44,6 +44,13 @@ def principal_components(snps: StandardizedGenotypes, count: int) -> Floats:
     return axes * np.sign(axes[np.abs(axes).argmax(axis=0), range(count)]) * np.sqrt(snps.n)
 
 
+def join_scaffolds(labels: Ints) -> Ints:
+    """Each chromosome that is left out costs a fit, so very many are joined with neighbours."""
+    if len(sizes := np.bincount(labels)) <= tuning.MOST_CHROMOSOMES:
+        return labels
+    return ((np.cumsum(sizes) - sizes) * tuning.MOST_CHROMOSOMES // len(labels))[labels]
+
+
 def genome_halves(chromosomes: pd.Series, usable: Bools, most: int = 2000) -> list[Ints]:
     """Two sets of evenly spaced SNPs that are not linked with each other.
 

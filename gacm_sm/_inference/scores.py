@@ -101,7 +101,7 @@ class Scorer:
         assert every is not None
         self._covariance = every.covariance * frame.n / frame.spare
         self._dispersion = np.diag(self._covariance)[: self._tested - one].mean()
-        # An effect moves only the rows that were not pulled in.
+        # An effect moves only the rows that were not winsorized.
         self._response = np.average(frame.given.y == frame.variance.tamed, weights=frame.weights)
 
     def shared(self, agreed: Floats) -> Shared:

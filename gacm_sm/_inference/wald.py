@@ -159,9 +159,14 @@ def q_values(pvalues: Floats, constancy: Floats) -> Floats:
     """
     q, tested = np.full(len(pvalues), np.nan), np.flatnonzero(~np.isnan(pvalues))
     if len(tested):
-        ranked = np.sort(constancy[tested])
-        counts = np.searchsorted(ranked, constancy[tested], side="right")
         q[tested] = np.maximum(
-            stats.false_discovery_control(pvalues[tested]), np.cumsum(ranked)[counts - 1] / counts
+            stats.false_discovery_control(pvalues[tested]), false_discovery_rates(constancy[tested])
         )
     return q
+
+
+def false_discovery_rates(doubts: Floats) -> Floats:
+    """From each claim's probability of being false: their mean over all that are as sure."""
+    ranked = np.sort(doubts)
+    counts = np.searchsorted(ranked, doubts, side="right")
+    return np.cumsum(ranked)[counts - 1] / counts

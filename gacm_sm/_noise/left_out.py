@@ -12,6 +12,7 @@ from scipy import linalg
 from gacm_sm import _tuning as tuning
 from gacm_sm._genotypes.source import column_blocks
 from gacm_sm._genotypes.standardized import StandardizedGenotypes
+from gacm_sm._genotypes.structure import join_scaffolds
 from gacm_sm._glm.response import Response
 from gacm_sm._noise.components import Kinship, RandomEffects
 from gacm_sm._noise.null_model import NullFit
@@ -19,8 +20,6 @@ from gacm_sm._noise.whitener import TriangularWhitener, Whitener
 from gacm_sm._runtime import require_memory
 from gacm_sm._typing import Floats, Ints
 
-# Each set left out costs a factorization, so scaffolds are joined into no more than this many.
-_MOST_SETS = 40
 # A kinship with less than this share of the variance hides nothing.
 _LEAST_SHARE = 1e-3
 
@@ -39,7 +38,7 @@ class LeftOut:
 class Baseline:
     """What some SNPs are tested against: an outcome and the ``base`` columns, both whitened.
 
-    ``plain`` is the outcome under its family, with its outliers pulled in.
+    ``plain`` is the outcome under its family, with its outliers winsorized.
     """
 
     response: Response
@@ -59,9 +58,7 @@ def sets_to_leave_out(
     """A label for each SNP; None unless, without any one set, enough are left for a kinship."""
     if null.noise.mixed is None or null.noise.mixed.shares[Kinship.name] < _LEAST_SHARE:
         return None
-    labels = pd.factorize(chromosomes, use_na_sentinel=False)[0]
-    if len(sizes := np.bincount(labels)) > _MOST_SETS:
-        labels = ((np.cumsum(sizes) - sizes) * _MOST_SETS // len(labels))[labels]
+    labels = join_scaffolds(pd.factorize(chromosomes, use_na_sentinel=False)[0])
     sizes = np.bincount(labels, snps.moments.sd > 0)
     return labels if sizes.sum() - sizes.max() >= tuning.FEW_MARKERS / 2 else None
 

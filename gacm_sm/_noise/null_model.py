@@ -153,7 +153,7 @@ class NullModel:
     def fit(
         self, learn: bool = True, response: Response | None = None, snps: Floats | None = None
     ) -> NullFit:
-        """The fit that SNPs are tested against, with outliers pulled in.
+        """The fit that SNPs are tested against, with outliers winsorized.
 
         The noise is learned around ``snps``; unless ``learn``, the family's variance stands. That
         of the whole sample without SNPs is found once.

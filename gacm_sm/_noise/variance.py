@@ -25,7 +25,7 @@ _ROUNDS = 12
 @dataclass(frozen=True)
 class Variance:
     """``response`` has the learned weights, dispersion and alpha. ``tamed`` is its outcome with
-    the outliers pulled in.
+    the outliers winsorized.
 
     Each row's variance against the average has a factor ``by_modifiers`` and one ``by_snps``.
     ``spreading`` has the places of the SNPs behind the second, among those of the fit.
@@ -124,7 +124,7 @@ def _learn_alpha(given: Response, design: Design, fit: GLMFit) -> Likelihood:
 
 
 def _tame(response: Response, tamed: Floats, mean: Floats, spare: Floats) -> Floats:
-    """The outcome, pulled towards its mean where the family's tails cannot explain it."""
+    """The outcome, winsorized where the family's tails cannot explain it."""
 
     def residuals(y: Floats) -> Floats:
         return np.abs(response.family.resid_dev(y, mean, response.var_weights)) / np.sqrt(spare)

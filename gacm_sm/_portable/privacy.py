@@ -14,7 +14,7 @@ from scipy import linalg
 
 from gacm_sm._design import code
 from gacm_sm._design.layout import Layout
-from gacm_sm._design.modifiers import _X
+from gacm_sm._design.modifiers import SPLINE_X
 from gacm_sm._design.sample import Sample
 from gacm_sm._design.terms import Terms
 from gacm_sm._messages import (
@@ -228,7 +228,7 @@ def _personal_knots(record: AnyRecord, fitted: Fitted) -> Iterator[str]:
     places = [(terms, sample.variables, "") for terms in layout.terms]
     for env, x in zip(layout.environments, fitted.data.coordinates.columns.x, strict=True):
         if env.space is not None:
-            places.append((env.space.terms, {_X: x}, env.name))
+            places.append((env.space.terms, {SPLINE_X: x}, env.name))
         elif not env.visits and personal(env.limits, x):
             yield env.name
     for terms, variables, name in places:

@@ -13,7 +13,7 @@ import pandas as pd
 from gacm_sm._design.basis import CurveBasis, SplineSpace
 from gacm_sm._design.formula import Formula
 from gacm_sm._design.layout import Layout
-from gacm_sm._design.modifiers import _X, Crossed, Environment, Linear, TermSpace
+from gacm_sm._design.modifiers import SPLINE_X, Crossed, Environment, Linear, TermSpace
 from gacm_sm._design.sizes import MOST_DEGREE
 from gacm_sm._design.terms import Terms
 from gacm_sm._portable.expressions import MOST_COLUMNS, MOST_SPLINES, PlainTerms, check
@@ -202,7 +202,7 @@ def _write_basis(basis: CurveBasis) -> dict[str, Any]:
         own["degree"] = int(space.degree)
     else:
         assert isinstance(space, TermSpace)
-        limits, own = space.limits, {"terms": freeze_terms(space.terms, [_X], [])}
+        limits, own = space.limits, {"terms": freeze_terms(space.terms, [SPLINE_X], [])}
     turn = {"centre": basis.centre.tolist(), "rotation": basis.rotation.tolist()}
     return own | {"limits": _write_limits(limits)} | turn
 
@@ -211,7 +211,7 @@ def _read_basis(entry: Entry) -> CurveBasis:
     limits, rotation = _read_limits(entry["limits"]), numbers(entry["rotation"])
     space: TermSpace | SplineSpace
     if "terms" in entry:
-        space = TermSpace(_terms(entry["terms"], [_X]), limits)
+        space = TermSpace(_terms(entry["terms"], [SPLINE_X]), limits)
         size = len(space.terms.names)
     else:
         knots, degree = numbers(entry["knots"]), entry["degree"]

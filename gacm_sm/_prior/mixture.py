@@ -10,7 +10,7 @@ from gacm_sm import _tuning as tuning
 from gacm_sm._design.coordinates import Modifier, joined_scales
 from gacm_sm._noise.mixed_model import MixedModel
 from gacm_sm._noise.null_model import NullFit
-from gacm_sm._prior.shapes import curve_shape, size_grid, size_range, sizes_about
+from gacm_sm._prior.shapes import curve_shape, size_grid, size_range, sizes_about, visible
 from gacm_sm._typing import Floats, Ints
 
 
@@ -132,8 +132,7 @@ def beside_random_curves(
     shares = np.append(shares * (1 - tuning.LIKE_BACKGROUND), tuning.LIKE_BACKGROUND)
     shares[0] = 1.0
     best = np.linalg.eigvalsh(prior.roots.swapaxes(1, 2) @ information @ prior.roots)[:, -1]
-    seen = np.sqrt(np.maximum(best, 0.0))[:, None] * prior.sizes >= tuning.SMALLEST_EFFECT / 2**0.5
-    weights = np.where(seen | (prior.sizes >= prior.sizes[-1] / 2), 1.0, 1e-9)
+    weights = visible(best, prior.sizes)
     weights *= (shares / weights.sum(axis=1))[:, None]
     return replace(prior, log_weights=np.log(weights).ravel())
 

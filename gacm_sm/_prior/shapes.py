@@ -42,3 +42,9 @@ def sizes_about(places: Floats, spread: float, outlying: float) -> Floats:
     """For each size as the centre, each size's chance: near it, but for a share ``outlying``."""
     near = softmax(-0.5 * ((places[:, None] - places) / spread) ** 2, axis=1)
     return (1 - outlying) * near + outlying / len(places)
+
+
+def visible(information: np.ndarray, sizes: Floats) -> Floats:
+    """A weight near zero for the sizes that a shape with this information cannot tell from none."""
+    z = np.multiply.outer(np.sqrt(np.maximum(information, 0.0)), sizes)
+    return np.where((z >= tuning.SMALLEST_EFFECT / 2**0.5) | (sizes >= sizes[-1] / 2), 1.0, 1e-9)

@@ -17,7 +17,7 @@ from scipy.special import logsumexp
 
 from gacm_sm import _tuning as tuning
 from gacm_sm._prior.kernels import draw_sds, weigh_sizes
-from gacm_sm._prior.shapes import curve_shape, sizes_about
+from gacm_sm._prior.shapes import curve_shape, sizes_about, visible
 from gacm_sm._typing import Bools, Floats, Ints
 
 FLAT, LINE, CURVE = 0, 1, 2
@@ -30,7 +30,7 @@ _HAIR = 1e-4
 class Slab:
     """Shape a and size g give the scaled coefficients the SDs ``shapes[a] * sizes[g]``.
 
-    Modifier b spans ``edges[b]:edges[b + 1]``. Given that it varies, ``log_shares[b, a]`` is the
+    Block b spans ``edges[b]:edges[b + 1]``. Given that it varies, ``log_shares[b, a]`` is the
     prior of shape a's kind, and ``log_about[c, b, a, g]`` that of the shape within its kind and
     of the size, about centre c. ``log_varying[r, m]`` is the prior of varying with m particular
     modifiers in regime r.
@@ -100,9 +100,8 @@ class Slab:
         information. Among related rows, shapes differ widely in that."""
         about = self.about.copy()
         for block, a in np.ndindex(about.shape[1:3]):
-            best = np.sqrt(self._spectrum(information, block, a)[0][-1])
-            seen = best * self.sizes >= tuning.SMALLEST_EFFECT / 2**0.5
-            own = about[:, block, a] * np.where(seen | (self.sizes >= self.sizes[-1] / 2), 1, 1e-9)
+            best = self._spectrum(information, block, a)[0][-1]
+            own = about[:, block, a] * visible(best, self.sizes)
             about[:, block, a] = own * (about[:, block, a].sum(axis=1) / own.sum(axis=1))[:, None]
         return replace(self, log_about=np.log(about))
 

@@ -11,6 +11,7 @@ from gacm_sm._bayes.chain import Schedule
 from gacm_sm._bayes.credible_sets import CredibleSet, find_sets
 from gacm_sm._bayes.draws import Draws
 from gacm_sm._bayes.prior import Prior
+from gacm_sm._inference.wald import false_discovery_rates
 from gacm_sm._messages import OptionError, UnavailableError, check_alpha, counted, suggestion
 from gacm_sm._prior.slab import CURVE, FLAT
 from gacm_sm._records.estimates import Estimates
@@ -65,7 +66,7 @@ class Posterior(Ensemble):
     @cached_property
     def fdr(self) -> Floats:
         """For each SNP, the expected share without effect among those at least as probable."""
-        return false_discovery_rates(self.pip)
+        return false_discovery_rates(1 - self.pip)
 
     def varies(self, snps: list[int], modifiers: int) -> float:
         """The probability that the effect of one of some SNPs varies with one of the first
@@ -150,13 +151,6 @@ class Posterior(Ensemble):
         """For every SNP, of an event that each entry of the draws has or lacks."""
         counts = np.bincount(self.draws.snp, events, len(self.standing))
         return self.pip * (counts / np.maximum(self._counts, 1))[self.standing]
-
-
-def false_discovery_rates(chances: Floats) -> Floats:
-    """For each event, the expected share that is false of those at least as probable."""
-    ranked = np.sort(1 - chances)
-    counts = np.searchsorted(ranked, 1 - chances, side="right")
-    return np.cumsum(ranked)[counts - 1] / counts
 
 
 def _too_few(snps: list[str], count: int) -> UnavailableError:

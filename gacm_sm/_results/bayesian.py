@@ -33,9 +33,9 @@ def _no_tests(self: object) -> NoReturn:
 class BayesResults(Results, record=BayesRecord):
     """The results of :meth:`GACM.fit_bayes`.
 
-    ``selected`` is the median-probability model: the SNPs more probably in than out, exact twins
-    counting as one. Parameters and predictions are averaged over all models. A SNP's curves and
-    bands are averaged over the models that hold it.
+    ``selected`` is the median-probability model: the SNPs more probably in than out, duplicate
+    variants counting as one. Parameters and predictions are averaged over all models. A SNP's
+    curves and bands are averaged over the models that hold it.
 
     Attributes
     ----------
@@ -99,8 +99,8 @@ class BayesResults(Results, record=BayesRecord):
     def effects(self) -> pd.DataFrame:
         """The summary's table of SNPs, as numbers.
 
-        Beside each one's position, alleles, number of exact ``twins``, ``pip`` and ``fdr``, and
-        given that it is in the model: its average ``effect`` with ``se`` and the 95% limits
+        Beside each one's position, alleles, number of duplicates (``twins``), ``pip`` and ``fdr``,
+        and given that it is in the model: its average ``effect`` with ``se`` and the 95% limits
         ``lower`` and ``upper``, and for each modifier ``prob_varying[name]`` and
         ``prob_nonlinear[name]``. ``q_interaction`` is the least false discovery rate at which the
         SNP, or its credible set, is found to vary.
@@ -115,7 +115,7 @@ class BayesResults(Results, record=BayesRecord):
         model does not count, and no SNP is listed that is more probably constant than not.
         """
         effects = self.effects
-        return list(effects.index[effects["q_interaction"] <= 0.05])
+        return list(effects.index[effects["q_interaction"] <= tuning.VARYING_RATE])
 
     def credible_sets(
         self, level: float = tuning.SET_LEVEL, purity: float = tuning.SET_PURITY
@@ -132,7 +132,7 @@ class BayesResults(Results, record=BayesRecord):
         Returns
         -------
         list of lists of str
-            The sets share no SNP, and each starts with its most probable. Exact twins count as
+            The sets share no SNP, and each starts with its most probable. Duplicates count as
             one and stay together. A signal that cannot reach ``level`` at this ``purity`` has
             no set.
         """

@@ -11,8 +11,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gacm_sm._prediction.new_data import NewData
-
 _NULLABLE = (pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArray)
 
 
@@ -117,5 +115,5 @@ def text(values: np.ndarray) -> Any:
     return values if isinstance(dtype, np.dtype) else pd.array(values, dtype=dtype)
 
 
-def sparse_matrix(data: NewData, indices: Any, starts: Any, shape: tuple[int, int]) -> Any:
+def sparse_matrix(data: np.ndarray, indices: Any, starts: Any, shape: tuple[int, int]) -> Any:
     return sparse.csr_array((data, indices, starts), shape)

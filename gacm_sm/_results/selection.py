@@ -18,9 +18,10 @@ class Selection:
         A row for each set of SNPs considered, empty if ``selected=`` skipped selection.
 
         ``stage``
-            "group" (the group lasso), "adaptive", "search" (single changes at the end), or
-            "confirm" (with relatives and a non-Gaussian family: the part of the set that the
-            family's own likelihood supports too).
+            "group" (the group lasso), "adaptive", "constants" (beside the polygenic background:
+            the search for constant effects), "search" (single changes at the end), or "confirm"
+            (with relatives and a non-Gaussian family: the part of the set that the family's own
+            likelihood supports too).
         ``lambda``, ``n_selected``, ``snps``, ``deviance``
             The penalty, and the set and fit at it. Forced SNPs are not listed.
         ``evidence``
@@ -96,9 +97,9 @@ class Selection:
         Returns
         -------
         Series
-            Every SNP's selection frequency, highest first. SNPs in LD share theirs out, and exact
-            twins have the same. ``attrs["constant"]`` counts, by SNP, the subsamples that left it
-            out because it was constant there.
+            Every SNP's selection frequency, highest first. SNPs in LD share theirs out, and
+            duplicates have the same. ``attrs["constant"]`` counts, by SNP, the subsamples that
+            left it out because it was constant there.
         """
         with on_cluster(client):
             return stability(self._record, n_resamples, fraction, seed, n_jobs, progress)

@@ -8,6 +8,7 @@ from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.iolib.summary import Summary
 
+from gacm_sm import _tuning as tuning
 from gacm_sm._analysis.bands import (
     BandOptions,
     Points,
@@ -81,7 +82,7 @@ class GACMResults(Results, record=TwoStepRecord):
         The rate allows for the selection: a SNP that was selected for its constant effect needs
         less evidence of an interaction than one that was selected for nothing else.
         """
-        return list(self.effects.index[self.effects["q_interaction"] <= 0.05])
+        return list(self.effects.index[self.effects["q_interaction"] <= tuning.VARYING_RATE])
 
     @property
     def tvalues(self) -> pd.Series:

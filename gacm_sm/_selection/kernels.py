@@ -1,4 +1,4 @@
-"""Modifier coordinate descent for the group lasso, on columns that are never formed."""
+"""Block coordinate descent for the group lasso, on columns that are never formed."""
 
 from typing import Any
 

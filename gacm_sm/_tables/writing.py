@@ -12,6 +12,8 @@ from typing import TypeVar
 
 import pandas as pd
 
+from gacm_sm._messages import counted, warn
+
 _Cell = TypeVar("_Cell")
 
 
@@ -84,3 +86,12 @@ def as_tsv(table: pd.DataFrame) -> tuple[str, int]:
     writer = csv.writer(text := io.StringIO(), delimiter="\t", lineterminator="\n")
     writer.writerows(zip(*columns, strict=True))
     return text.getvalue(), quoted
+
+
+def warn_of_quotes(count: int, file: str) -> None:
+    """Say how many cells ``as_tsv`` changed, if any."""
+    if count:
+        message = (
+            "Put a ' before {cells} of {file} that a spreadsheet would otherwise run as a formula."
+        )
+        warn("quoted cells", message, cells=counted(count, "cell"), file=file)

@@ -54,7 +54,12 @@ def test_it_finds_the_snps_and_what_they_vary_with(bayes):
 
 def test_the_summary_tells_of_convergence_twins_and_what_was_dropped(bayes):
     said = text(bayes[2])
-    for phrase in ("Largest R-hat", "Smallest ESS", "a (1.00, nonlinear)", "rs4 (1 of 2 twins)"):
+    for phrase in (
+        "Largest R-hat",
+        "Smallest ESS",
+        "a (1.00, nonlinear)",
+        "rs4 (1 of 2 duplicates)",
+    ):
         assert phrase in said
     assert "Dropped 1 SNP, constant in the rows used: 'still'" in said
     assert "2 SNPs are identical to another" in said

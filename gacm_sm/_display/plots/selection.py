@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from gacm_sm import _tuning as tuning
 from gacm_sm._display.plots.canvas import (
     BLUE,
     COLOURS,
@@ -79,7 +80,7 @@ def _draw_path(left: Axes, norms: pd.DataFrame, selected: list[str]) -> None:
 def _draw_effects(panel: Axes, estimates: Estimates) -> None:
     """Where no lasso was run: the selected SNPs in the genotypes' order."""
     table = effects_table(estimates).assign(place=estimates.variants["column"] + 1)
-    varies = table["q_interaction"] <= 0.05
+    varies = table["q_interaction"] <= tuning.VARYING_RATE
     panel.axhline(0, color=GREY, linewidth=0.7, linestyle=":")
     for part, label, colour, size in (
         (table[~varies], "selected", BLUE, 3),

@@ -11,7 +11,7 @@ import pandas as pd
 from gacm_sm._display.plots.canvas import Figure
 from gacm_sm._display.plots.genome import plot_manhattan, plot_qq
 from gacm_sm._display.rendering import Grid, format_figures, format_pvalue
-from gacm_sm._display.report.page import _image
+from gacm_sm._display.report.page import embedded
 from gacm_sm._messages import Note, counted, note
 from gacm_sm._records.meta import MetaRecord
 
@@ -101,13 +101,13 @@ def report_meta(record: MetaRecord, plot_curves: Callable[[str], Figure]) -> byt
     """One self-contained HTML file."""
     table, about, (grids, notes) = record.table, record.about, summarize_meta(record)
     genome = [
-        _image(
+        embedded(
             f"The pooled p_{name} along the genome.", partial(plot_manhattan, table, f"p_{name}")
         )
         for name in ("joint", "interaction")
         if table[f"p_{name}"].notna().any()
     ]
-    genome.append(_image("The pooled p-values against uniform ones.", plot_qq, table))
+    genome.append(embedded("The pooled p-values against uniform ones.", plot_qq, table))
     caption = (
         "The effect of one counted allele of {}: pooled, with a 95% band that holds for the whole "
         "curve, and in each cohort over its own range."
@@ -123,7 +123,7 @@ def report_meta(record: MetaRecord, plot_curves: Callable[[str], Figure]) -> byt
         sections={
             "Findings": grids,
             "The genome": genome,
-            "Curves": [_image(caption.format(snp), plot_curves, snp) for snp in snps],
+            "Curves": [embedded(caption.format(snp), plot_curves, snp) for snp in snps],
             "Matching": [Grid(rows, "l" + "r" * done.shape[1], ["cohort", *done])],
         },
         notes=[*map(str, notes)],

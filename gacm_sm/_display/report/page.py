@@ -110,7 +110,7 @@ def report_html(
     ).encode()
 
 
-def _image(caption: str, draw: Callable[..., Figure], *arguments: object) -> Image:
+def embedded(caption: str, draw: Callable[..., Figure], *arguments: object) -> Image:
     png = as_png(lambda: draw(*arguments))
     # The header of a PNG file has its width in pixels; a page has 96 of them to the inch.
     width = int.from_bytes(png[16:20]) * 96 // DPI
@@ -142,16 +142,16 @@ def _curves(
         )
         if len(record.estimates.layout.modifiers) > 1:
             caption += " The other modifiers are averaged over the sample."
-        images = [_image(caption, plot_curves, record, scb, [snp], None, total, None, band)]
+        images = [embedded(caption, plot_curves, record, scb, [snp], None, total, None, band)]
         if snp in record.estimates.selected:
             caption = f"The predicted outcome of each genotype, with pointwise {level} intervals."
-            images.append(_image(caption, plot_predicted, record, snp, None, alpha, None))
+            images.append(embedded(caption, plot_predicted, record, snp, None, alpha, None))
             if record.fitted is not None:
                 caption = "The observed outcome of each genotype, in bins and unadjusted."
-                images.append(_image(caption, plot_observed, record, snp, None, 4, alpha, None))
+                images.append(embedded(caption, plot_observed, record, snp, None, 4, alpha, None))
         sections.append((snp, images))
     caption = f"Centred, with {level} bands, for a person whose selected SNPs are all 0."
-    main = _image(caption, plot_curves, record, scb, None, None, False, None, band)
+    main = embedded(caption, plot_curves, record, scb, None, None, False, None, band)
     return [*sections, ("Main effects of the environments", [main])]
 
 
@@ -168,14 +168,14 @@ def _selection(record: AnyRecord) -> list[Image | Grid]:
         return []
     if isinstance(record, BayesRecord):
         caption = "Each SNP's inclusion probability. Colours mark the 95% credible sets."
-        return [_image(caption, plot_pip, record, None)]
+        return [embedded(caption, plot_pip, record, None)]
     left = (
         "SNPs enter as the penalty falls"
         if len(record.selection.norms)
         else "the average effect of each selected SNP"
     )
     caption = f"Left: {left}. Right: the sets that were considered."
-    parts: list[Image | Grid] = [_image(caption, plot_selection, record, None)]
+    parts: list[Image | Grid] = [embedded(caption, plot_selection, record, None)]
     if len(proxies := record.selection.closest()):
         title = f"Proxies, which may stand for a selected SNP (up to {_MOST_PROXIES} each)"
         parts.append(from_frame(proxies.groupby("snp", sort=False).head(_MOST_PROXIES), title))
@@ -188,7 +188,7 @@ def _variance(estimates: Estimates) -> list[Image | Grid]:
     parts: list[Image | Grid] = [*grids]
     if estimates.variance.curves:
         caption = "The variance that the selected SNPs leave, by its parts, along each environment."
-        parts.append(_image(caption, plot_variance, estimates, None, None))
+        parts.append(embedded(caption, plot_variance, estimates, None, None))
     if estimates.background is not None and len(table := estimates.background.amplification):
         rows = [
             [str(name), format_figures(spread), format_pvalue(p)]
@@ -227,7 +227,7 @@ def _checks(record: AnyRecord) -> list[Image | Grid]:
         parts.append(from_frame(table.rename_axis("quantity").reset_index(), title))
     if record.fitted is not None:
         caption = "If the model is right, residuals follow the line and show no trend."
-        parts.append(_image(caption, plot_residuals, record, None))
+        parts.append(embedded(caption, plot_residuals, record, None))
     return parts
 
 
