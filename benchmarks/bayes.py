@@ -147,9 +147,8 @@ def related_null(design: str, seed: int) -> dict[str, float]:
 
 def related_band(family: str, seed: int) -> dict[str, float]:
     """The variance components are held at their estimates, which must not cost coverage."""
-    res = visits("curves", family, seed, 0.5, people=150, each=4, p=30).fit_bayes(
-        seed=seed, **BRIEF
-    )
+    model = visits("curves", family, seed, 0.5, people=150, each=4, p=30)
+    res = model.fit_bayes(seed=seed, selected=["snp0"], **BRIEF)
     x = np.linspace(0.03, 0.97, 21)
     band = res.scb("snp0", "time", x=x, total=True)
     inside = (band["lower"] <= 0.5 * true_curve(x)) & (0.5 * true_curve(x) <= band["upper"])
