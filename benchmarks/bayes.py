@@ -40,6 +40,10 @@ def selection(study: gs.datasets.Study, res: Any) -> dict[str, float]:
     return {"C": found == true, "TP": len(found & true), "FP": len(found - true)}
 
 
+def told_of_knots(res: Any) -> bool:
+    return any(note.kind == "few knots" for note in res._estimates.notes)
+
+
 def bands(study: gs.datasets.Study, res: Any) -> dict[str, float]:
     """A curve whose SNP is in too few draws to have a band counts as not covered."""
     row = {}
@@ -61,6 +65,7 @@ def paper_design(seed: int) -> dict[str, float]:
     times = {"wall": time.perf_counter() - wall, "cpu": time.process_time() - cpu}
     error = np.mean((res.fittedvalues - study.truth.mean) ** 2)
     mixing = {"converged": res.converged, "MR": error, "thin": res._posterior.schedule.thin}
+    mixing["too few knots"] = told_of_knots(res)
     return selection(study, res) | mixing | bands(study, res) | times
 
 
@@ -160,6 +165,7 @@ def timed(title: str, model: gs.GACM) -> Any:
     res = model.fit_bayes(seed=0)
     seconds, thin = time.process_time() - cpu, res._posterior.schedule.thin
     print(f"\n{title}: {seconds:.0f} CPU seconds; converged: {res.converged}; thinned by {thin}")
+    print(f"Told of too few knots: {told_of_knots(res)}")
     return res
 
 
@@ -210,9 +216,9 @@ def no_effect(family: str, seed: int) -> dict[str, float]:
     return {"any": bool(res.selected), "sets": bool(res.credible_sets())}
 
 
-def other_shape(shape: str, seed: int) -> dict[str, float]:
+def other_shape(shape: str, knots: int | None, seed: int) -> dict[str, float]:
     study = shaped(shape, "Gaussian", 500, seed)
-    res = model_of(study, "Gaussian").fit_bayes(seed=seed, **SHORT)
+    res = model_of(study, "Gaussian", n_knots=knots).fit_bayes(seed=seed, **SHORT)
     varies = res.structure["prob_varying"].unstack().loc[study.truth.snps] > 0.5
     covered = []
     for snp in set(study.truth.snps) & set(res.selected):
@@ -223,6 +229,7 @@ def other_shape(shape: str, seed: int) -> dict[str, float]:
         "x1": varies["x1"].sum(),
         "others": varies[["x2", "x3"]].any(axis=1).sum(),
         "covered": sum(covered),
+        "told": told_of_knots(res),
     }
 
 
@@ -239,7 +246,8 @@ def nhanes() -> None:
 
 
 def show_paper(runs: pd.DataFrame) -> None:
-    measures = {name: with_error(runs[name]) for name in ("C", "TP", "FP", "MR", "converged")}
+    shown = ("C", "TP", "FP", "MR", "converged", "too few knots")
+    measures = {name: with_error(runs[name]) for name in shown}
     times = {f"{how} cpu s": f"{runs['cpu'].agg(how):.1f}" for how in ("median", "mean")}
     times["run on"] = with_error(runs["thin"] > 1, 2)
     show(f"The benchmark design, {len(runs)} data sets", [measures | times])
@@ -371,17 +379,20 @@ def main() -> None:
         show(f"No SNP effect, {len(runs)} data sets: the share with a SNP selected, or a set", rows)
     if "shapes" in parts:
         rows = []
-        for shape in SHAPES:
-            runs = replicate(other_shape, (shape,), datasets or 10, jobs)
+        finer = [(shape, 11) for shape in SHAPES if shape in ("narrow bump", "threshold")]
+        for shape, knots in [*((shape, None) for shape in SHAPES), *finer]:
+            runs = replicate(other_shape, (shape, knots), datasets or 10, jobs)
             total = runs.sum().astype(int)
             rows.append(
                 {
                     "shape": shape,
+                    "n_knots": knots or "default",
                     "selected": f"{total['TP']} of {2 * len(runs)}",
                     "false SNPs": total["FP"],
                     "vary with x1": total["x1"],
                     "with x2 or x3": total["others"],
                     "covered": f"{total['covered']} of {total['TP']}",
+                    "fits told of too few knots": total["told"],
                 }
             )
         show(f"Other shapes, {len(runs)} Gaussian data sets of 500 people each", rows)

@@ -276,6 +276,8 @@ FEW_PER_PARAMETER, FEW_CARRIERS = 5.0, 5
 INFLUENTIAL = 2.0
 # The p-value of a SNP's association with a modifier; small, as there are many pairs.
 ASSOCIATED = 1e-3
+# The share of Bayesian fits that are told of too few knots although they have enough.
+MISFIT = 0.01
 # Fewer SNPs than this give neither a kinship nor an inflation factor. Some inflation is usual.
 FEW_MARKERS, INFLATED = 200, 1.1
 # Inflation is put down to structure if the genome's halves agree by this many standard errors.

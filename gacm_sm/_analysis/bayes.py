@@ -13,6 +13,7 @@ from gacm_sm._analysis.bayes_prior import read_prior
 from gacm_sm._analysis.convergence import convergence_notes, convergence_table, unchecked
 from gacm_sm._analysis.diagnostics import diagnostic_notes
 from gacm_sm._analysis.fit import relatedness
+from gacm_sm._analysis.misfit import misfit_notes
 from gacm_sm._analysis.notes import crowding_notes, noise_notes, overdispersion_notes
 from gacm_sm._analysis.sampling import BY_CHROMOSOME, Sampler, Sampling, rescuing
 from gacm_sm._bayes.chain import Run, Schedule
@@ -90,6 +91,7 @@ def fit_bayes(
     notes.extend(convergence_notes(convergence, schedule.draws * posterior.schedule.thin))
     record = BayesRecord(estimates, fitted, posterior, convergence)
     estimates = spared("Estimating the variance components", estimates, _with_variance, record)
+    notes.extend(spared("The check of the knots", [], misfit_notes, record))
     converged = bool(len(convergence)) and not convergence["poor"].any()
     return replace(record, estimates=replace(estimates, converged=converged, notes=notes))
 
