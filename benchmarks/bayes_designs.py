@@ -1,7 +1,7 @@
 """Simulation-based calibration (Talts et al. 2018, arXiv:1804.06788).
 
-SNP effects are drawn from the prior and an outcome from them. If the posterior is right, the truth
-ranks uniformly among its draws.
+The SNPs' effects and the main effect are drawn from the prior, and an outcome from them. If the
+posterior is right, the truth ranks uniformly among its draws.
 """
 
 import warnings
@@ -13,9 +13,20 @@ from scipy import special, stats
 
 import gacm_sm as gs
 from gacm_sm._bayes.prior import Prior, draw_predictors, make_target
+from gacm_sm._bayes.state import Target
 
 GROUPS, EACH, SNPS, SHARED = 60, 3, 8, 0.5
 SIZES = {"Gaussian": (0.15, 0.5), "logit": (0.3, 0.8)}
+
+
+def main_effect(target: Target, rng: np.random.Generator) -> np.ndarray:
+    """From its prior too: under a link, it changes how large the SNPs' effects look."""
+    baseline = target.baseline
+    slab = baseline.slab
+    shares = np.exp(slab.log_shares) * (slab.kinds == baseline.kinds[:, :, None])
+    density = np.repeat(shares[..., None], len(slab.sizes), axis=3)
+    sd = slab.sd(density, rng.integers(len(slab.about), size=2), rng)[0, 1:]
+    return rng.normal(0, sd * baseline.scales) @ target.base[len(baseline.precision) :]
 
 
 def calibration_ranks(family: str, grouped: bool, seed: int, draws: int = 200) -> dict[str, float]:
@@ -40,7 +51,7 @@ def calibration_ranks(family: str, grouped: bool, seed: int, draws: int = 200) -
     truth = draw_predictors(target, 1, rng)[0] - problem.null.fit.eta
     own, shared = rng.standard_normal((2, n))
     noise = np.sqrt(1 - SHARED) * own + np.sqrt(SHARED) * shared[group]
-    eta = truth + 0.5 * (x - 0.5)
+    eta = truth + main_effect(target, rng)
     y = 1.0 * (stats.norm.cdf(noise) < special.expit(eta)) if family == "logit" else eta + noise
 
     with warnings.catch_warnings(action="ignore"):
