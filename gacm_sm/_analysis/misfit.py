@@ -45,7 +45,8 @@ def finer_p(fitted: Fitted, column: int, k: int, knots: int) -> float:
     """The score test, at the posterior mean, of more ``knots`` in a SNP's ``k``-th curve."""
     own, noise = fitted.data.coordinates, fitted.solution.noise
     whiten = noise.whitener or np.asarray
-    score, weights = noise.response.working(whiten(fitted.eta))
+    response, eta = noise.response, whiten(fitted.eta)
+    score, weights = response.working(eta)
     root = np.sqrt(weights)
 
     def weighted(*parts: Floats) -> Floats:
@@ -60,5 +61,7 @@ def finer_p(fitted: Fitted, column: int, k: int, knots: int) -> float:
     left, sizes, _ = np.linalg.svd(added - known @ (known.T @ added), full_matrices=False)
     new = left[:, sizes > 1e-6 * np.linalg.norm(added)]
     explained = new.T @ np.divide(score, root, np.zeros(len(root)), where=root > 0)
-    statistic = explained @ explained / fitted.solution.dispersion
+    # Overdispersion that the model was told to ignore is not for more knots to mend.
+    dispersion = max(fitted.solution.dispersion, response.pearson(eta) / response.n)
+    statistic = explained @ explained / dispersion
     return float(stats.chi2.sf(statistic, len(explained))) if len(explained) else 1.0

@@ -156,6 +156,14 @@ def noise_notes(data: ModelData, noise: Noise, scale: float, given: Response) ->
         yield note(
             "heavy tails", message, outliers=counted(count, "outlying outcome"), checks=checks
         )
+    if mixed and not mixed.converged:
+        message = (
+            "The variance components did not converge, so related rows may be weighed wrongly, "
+            "and tests and bands may be off. A nearly separated outcome is the usual cause. Try "
+            "{levels}, or fewer environments or knots."
+        )
+        levels = option("random", "intercept")
+        yield doubt("not converged", message, ConvergenceWarning, levels=levels)
     shares = mixed.shares if mixed else {}
     if Kinship.name in shares:
         message = "Kinship accounts for {share:.1%} of the unexplained variance."
@@ -236,7 +244,8 @@ def estimate_notes(
         yield _separation(data.layout, solution, selected)
     elif solution.converged and not (solution.smooth or solution.response.is_least_squares):
         yield from _bias_notes(solution, selected)
-    if not solution.converged:
+    # Variance components that did not converge have a note of their own.
+    if not solution.converged and (solution.noise.mixed is None or solution.noise.mixed.converged):
         message = (
             "The final fit did not converge, so its estimates are unreliable. Some means may lie "
             "at the edge of the link's range: try the family's log or logit link."

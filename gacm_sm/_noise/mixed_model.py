@@ -4,6 +4,7 @@ With a conditional component, such as kinship, this is a linear mixed model, or 
 penalized quasi-likelihood. With groups alone the mean is averaged over them, as in a GEE.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -81,13 +82,24 @@ class MixedModel:
 
 
 def fit_mixed_model(task: MixedTask) -> MixedModel:
-    """Solve the working model, and move its outcome and weights until they settle."""
+    """With random curves where the data call for them, and where they can be found."""
+    if not (task.random.curves and (task.modifiers or len(task.random.components) > 1)):
+        return _settle(task, RandomLevels(task))[0]
+    curves = RandomCurves(task)
+    # Near separation, the curves and the working outcome can drive each other without bound.
+    with suppress(np.linalg.LinAlgError):
+        if not curves.choose(*_working(task.variance.response, task.start.fit.eta)[:2]):
+            return _settle(task, RandomLevels(task))[0]
+        model, settled = _settle(task, curves)
+        if settled:
+            return model
+    return replace(_settle(task, RandomLevels(task))[0], converged=False)
+
+
+def _settle(task: MixedTask, solve: RandomLevels | RandomCurves) -> tuple[MixedModel, bool]:
+    """Solve the working model, and move its outcome and weights; and whether those settled."""
     response, conditional = task.variance.response, task.random.conditional
     eta, converged = task.start.fit.eta, False
-    solve: RandomLevels | RandomCurves = RandomLevels(task)
-    if task.random.curves and (task.modifiers or len(task.random.components) > 1):
-        curves = RandomCurves(task)
-        solve = curves if curves.choose(*_working(response, eta)[:2]) else solve
     for _ in range(_MAX_STEPS):
         outcome, weights, centre = _working(response, eta)
         found = solve(outcome, weights)
@@ -110,7 +122,7 @@ def fit_mixed_model(task: MixedTask) -> MixedModel:
     root = np.sqrt(per_person if isinstance(solve, RandomCurves) else found.weights)
     whitener = Whitener(axes, 1 - (1 + values) ** -0.5, root)
     averaging = weights * task.variance.relative if isinstance(solve, RandomCurves) else weights
-    return MixedModel(
+    model = MixedModel(
         response=replace(
             response,
             y=whitener(outcome + centre),
@@ -129,6 +141,7 @@ def fit_mixed_model(task: MixedTask) -> MixedModel:
         inflation=found.inflation,
         converged=converged and found.converged,
     )
+    return model, converged
 
 
 def _working(response: Response, eta: Floats) -> tuple[Floats, Floats, float]:

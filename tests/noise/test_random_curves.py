@@ -1,4 +1,6 @@
+import itertools
 import pickle
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,11 +9,14 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import sparse, stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from studies import make, model, quiet, text
 
 import gacm_sm as gs
+from gacm_sm._noise import mixed_model
 from gacm_sm._noise.blocks import RelatedSets
 from gacm_sm._noise.components import Groups, Kinship
+from gacm_sm._noise.curves import RandomCurves
 
 HERE = Path(__file__).parent / "reference"
 THEIRS = pd.read_csv(HERE / "answers.csv", index_col="name")["value"]
@@ -156,3 +161,30 @@ def test_folds_and_subsamples_learn_the_curves_again(fitted):
 def test_an_unknown_kind_of_random_effect_is_refused():
     with pytest.raises(ValueError, match="random must be"):
         visits(random="slopes")
+
+
+@pytest.mark.parametrize("fault", ["singular", "restless"])
+def test_curves_that_never_settle_give_way_to_levels_with_a_warning(fault, monkeypatch):
+    solve, signs = RandomCurves.__call__, itertools.cycle([1, -1])
+
+    def failing(self, outcome, weights):
+        if fault == "singular":
+            raise np.linalg.LinAlgError
+        found = solve(self, outcome, weights)
+        return replace(found, fixed=found.fixed + 0.2 * next(signs))
+
+    def fit(**options):
+        return visits(F.Poisson(), people=80, p=12, **options).fit(selected=["rs1"])
+
+    levels = fit(random="intercept")
+    monkeypatch.setattr(RandomCurves, "__call__", failing)
+    monkeypatch.setattr(mixed_model, "_MAX_STEPS", 12)
+    told = "variance components did not converge"
+    with pytest.warns(ConvergenceWarning, match=told):
+        res = fit()
+    assert not res.converged
+    assert_allclose(res.params, levels.params)
+    with pytest.warns(ConvergenceWarning, match=told):
+        res.model.scan()
+    with quiet():
+        assert told in text(res.model.fit_bayes(20, 1, selected=["rs1"], warmup=10, seed=0))
