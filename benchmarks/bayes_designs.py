@@ -23,9 +23,8 @@ def main_effect(target: Target, rng: np.random.Generator) -> np.ndarray:
     """From its prior too: under a link, it changes how large the SNPs' effects look."""
     baseline = target.baseline
     slab = baseline.slab
-    shares = np.exp(slab.log_shares) * (slab.kinds == baseline.kinds[:, :, None])
-    density = np.repeat(shares[..., None], len(slab.sizes), axis=3)
-    sd = slab.sd(density, rng.integers(len(slab.about), size=2), rng)[0, 1:]
+    centres = rng.integers(len(slab.about), size=2)
+    sd = slab.sd_among(slab.kinds == baseline.kinds[:, :, None], centres, rng)[0, 1:]
     return rng.normal(0, sd * baseline.scales) @ target.base[len(baseline.precision) :]
 
 

@@ -146,8 +146,13 @@ class Slab:
         by_count = self.log_varying[regime] + _log_ways(modifiers)
         varying = choose(np.tile(by_count, (count, 1)), rng)
         flat = rng.permuted(np.arange(modifiers) >= varying[:, None], axis=1)
-        shares = np.tile(np.exp(self.log_shares), (count, 1, 1))
-        shares[:, 1:] *= flat[:, :, None] == (self.kinds == FLAT)
+        allowed = np.ones((count, *self.log_shares.shape), dtype=bool)
+        allowed[:, 1:] = flat[:, :, None] == (self.kinds == FLAT)
+        return self.sd_among(allowed, centres, rng)
+
+    def sd_among(self, allowed: Bools, centres: Ints, rng: np.random.Generator) -> Floats:
+        """SDs drawn from the prior, among the shapes ``allowed`` for each SNP and block."""
+        shares = np.exp(self.log_shares) * allowed
         return self.sd(np.repeat(shares[..., None], len(self.sizes), axis=3), centres, rng)
 
 
